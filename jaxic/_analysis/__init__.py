@@ -1,0 +1,1 @@
+"""`fit`, `select` and the results they return."""

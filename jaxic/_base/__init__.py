@@ -1,0 +1,1 @@
+"""Errors, statuses and option checks that every layer shares. Imports no JAX."""

@@ -1,0 +1,30 @@
+"""The names that options take, for the library and the command line alike."""
+
+from typing import Literal, get_args
+
+Criterion = Literal["dric", "ipwic", "adric", "qicw"]
+Estimator = Literal["ipw", "dr"]
+Risk = Literal["target", "observed"]
+Search = Literal["auto", "exhaustive", "forward", "backward", "stepwise"]
+Missing = Literal["drop", "raise"]
+Contrast = Literal["difference", "ratio", "odds_ratio"]
+
+CRITERIA = get_args(Criterion)
+ESTIMATORS = get_args(Estimator)
+RISKS = get_args(Risk)
+SEARCHES = get_args(Search)
+MISSING = get_args(Missing)
+CONTRASTS = get_args(Contrast)
+TARGETS = ("ATE", "ATT", "ATU", "ATO")
+PROPENSITIES = ("logit", "probit", "balance")
+FAMILIES = (
+    "gaussian",
+    "binomial",
+    "poisson",
+    "probit",
+    "cloglog",
+    "logit_normal",
+    "gamma",
+    "negative_binomial",
+    "student_t",
+)

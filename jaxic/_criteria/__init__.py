@@ -1,0 +1,1 @@
+"""The one rule that gives every criterion, in pure JAX."""

@@ -1,0 +1,125 @@
+"""Fit and score one candidate. `vmap` of these functions scores a batch."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxic._base.status import Status
+from jaxic._criteria.options import Method
+from jaxic._criteria.problem import Problem, climb, is_usable, restricted
+from jaxic._criteria.rule import Totals, totals
+from jaxic._criteria.tables import Tables, looked_up
+from jaxic._engine.linalg import orthonormalize
+from jaxic._engine.newton import quadratic_step
+from jaxic._engine.trees import PyTree, all_finite, first_status
+
+
+class Score(NamedTuple):
+    """A candidate's criterion and estimate. From a batch, each field has a leading axis.
+
+    A candidate whose `status` is not `Status.OK` has `value = inf` and NaN elsewhere.
+    """
+
+    value: Any  # loss + penalty; smaller is better
+    loss: Any
+    penalty: Any
+    theta: PyTree  # zero where the mask is false
+    cov: Any  # (p, p), over the flattened theta
+    status: Any
+
+
+class Solution(NamedTuple):
+    """A candidate's fit. `point` and `inverse` are in the coordinates that candidates share."""
+
+    point: Array
+    inverse: Array  # of the curvature, within the candidate's subspace
+    theta: Array
+    to_theta: Array  # maps a score in shared coordinates to its effect on theta
+    n_free: Array
+    status: Array
+
+
+def largest_solution(problem: Problem) -> Solution:
+    root, to_params = problem.largest, problem.stack.objective.basis.to_params
+    return Solution(
+        root.point,
+        root.inverse,
+        to_params @ root.point,
+        to_params @ root.inverse,
+        jnp.int32(root.point.size),
+        root.status,
+    )
+
+
+def solve(problem: Problem, mask: Array, batched: bool) -> Solution:
+    """Fit with the parameters outside `mask` held at zero.
+
+    The candidate gets an orthonormal basis of its own columns, so that neither their units nor
+    their correlation costs precision.
+    """
+    from_params = problem.stack.objective.basis.from_params
+    columns = orthonormalize(from_params * mask)
+    span, to_theta = columns.columns, columns.basis.to_params * mask
+
+    # Maximise the largest fit's quadratic model: the answer, or else a warm start.
+    largest, local = problem.largest, problem.largest.local
+    at_zero = local._replace(equations=local.curvature @ largest.point)
+    root = quadratic_step(restricted(at_zero, span), jnp.zeros(mask.size))
+    if problem.quadratic:
+        # An unbounded or non-finite objective has no maximum to project.
+        unsolved = ~is_usable(largest) & (root.status == Status.OK)
+        root = root._replace(status=jnp.where(unsolved, largest.status, root.status))
+    else:
+        start = problem.start if problem.stack.objective.has_index else problem.start * mask
+        cold = (from_params @ start) @ span
+        warm = jnp.where(is_usable(largest), root.point, cold)
+        root = climb(problem.stack, span, warm, cold, batched)
+    from_scores = root.inverse @ span.T
+    return Solution(
+        span @ root.point,
+        span @ from_scores,
+        to_theta @ root.point,
+        to_theta @ from_scores,
+        jnp.sum(mask, dtype=jnp.int32),
+        root.status,
+    )
+
+
+def evaluate(
+    problem: Problem, method: Method, solution: Solution, tables: Tables | None = None
+) -> Score:
+    if tables is None:
+        sums = totals(problem.stack, method, solution.point, solution.inverse)
+    else:
+        sums = looked_up(tables, solution.point)
+    return assemble(problem, method, solution, sums)
+
+
+def assemble(problem: Problem, method: Method, solution: Solution, sums: Totals) -> Score:
+    loss = -2 * (sums.scored + (problem.constant if method.augmented else 0))
+    if method.criterion == "qicw":
+        penalty, influential = 2.0 * solution.n_free, False
+    else:
+        penalty, influential = 2 * jnp.sum(solution.inverse * sums.optimism), sums.too_influential
+    cov = solution.to_theta @ sums.meat @ solution.to_theta.T
+    status = first_status(
+        (problem.status != Status.OK, problem.status),
+        (solution.status != Status.OK, solution.status),
+        (influential > 0, Status.HIGH_LEVERAGE),
+        (~all_finite((loss, penalty)), Status.NON_FINITE),
+    )
+    failed = status != Status.OK
+    loss, penalty, theta, cov = (
+        jnp.where(failed, jnp.nan, part) for part in (loss, penalty, solution.theta, cov)
+    )
+    value = jnp.where(failed, jnp.inf, loss + penalty)
+    return Score(value, loss, penalty, problem.stack.objective.theta(theta), cov, status)
+
+
+def tables_pay(problem: Problem, method: Method, n_candidates: int) -> bool:
+    """Tables cost p^4 a row once, against roughly p^2 a row for each candidate without them."""
+    p = problem.start.size
+    fits = problem.stack.rows.unit.cluster is None or len(problem.stack.rows.weight) * p**2 < 2**24
+    worthwhile = p <= 40 and n_candidates >= max(2, p**2 / 8)
+    return problem.quadratic and not method.small_sample and fits and worthwhile

@@ -1,0 +1,36 @@
+"""One chosen candidate, unit by unit."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxic._criteria.candidate import Score, Solution, assemble
+from jaxic._criteria.options import Method
+from jaxic._criteria.problem import Problem
+from jaxic._criteria.rule import independent, summed, unit_shares
+from jaxic._engine.blocks import map_rows
+
+
+class Detail(NamedTuple):
+    score: Score
+    influence: Array  # (N, p), on the shared coordinates
+    penalty_shares: Array  # each unit's, or each cluster's and then zeros
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def detail(problem: Problem, method: Method, solution: Solution) -> Detail:
+    stack, point, inverse = problem.stack, solution.point, solution.inverse
+    cross = stack.cross_derivatives(point)
+    shares = map_rows(
+        lambda row: unit_shares(stack, method, point, cross, inverse, row), stack.rows
+    )
+    counted = jnp.ones(len(shares.scored))
+    slope, held_out = (independent(v, stack.rows, counted) for v in (shares.slope, shares.held_out))
+    return Detail(
+        assemble(problem, method, solution, summed(shares, stack.rows, counted)),
+        shares.corrected @ inverse,
+        2 * jnp.sum(slope * (held_out @ inverse), axis=1),
+    )

@@ -1,0 +1,72 @@
+"""The criteria as pure functions, for users' own `jit` and `vmap`."""
+
+import functools
+from typing import Any
+
+import jax
+
+from jaxic._base.choices import Estimator, Risk
+from jaxic._criteria.candidate import Score, evaluate, largest_solution, solve, tables_pay
+from jaxic._criteria.masks import flat_masks
+from jaxic._criteria.nuisance import fit_nuisance
+from jaxic._criteria.options import Method, bind_for, checked_method
+from jaxic._criteria.problem import build_problem
+from jaxic._criteria.tables import tabulate
+from jaxic._engine.precision import require_x64
+from jaxic._engine.trees import is_traced
+from jaxic._models.data import Data, Units
+from jaxic._models.model import Model
+
+# The size of the batch behind a traced mask cannot be seen from inside `vmap`.
+_ASSUMED_BATCH = 32
+
+
+def ipwic(
+    model: Model, data: Data, mask: Any = None, *, risk: Risk = "target", small_sample: bool = False
+) -> Score:
+    """The inverse-probability-weighted criterion. Valid if the propensity model is right."""
+    return _criterion(checked_method("ipwic", None, risk, small_sample), model, data, mask)
+
+
+def dric(
+    model: Model, data: Data, mask: Any = None, *, risk: Risk = "target", small_sample: bool = False
+) -> Score:
+    """The doubly robust criterion: the DR estimate, scored by the inverse-weighted loss."""
+    return _criterion(checked_method("dric", None, risk, small_sample), model, data, mask)
+
+
+def adric(model: Model, data: Data, mask: Any = None, *, small_sample: bool = False) -> Score:
+    """The DR estimate, scored by the DR objective. This project's own; not peer reviewed."""
+    return _criterion(checked_method("adric", small_sample=small_sample), model, data, mask)
+
+
+def qicw(
+    model: Model,
+    data: Data,
+    mask: Any = None,
+    *,
+    estimator: Estimator = "ipw",
+    risk: Risk = "target",
+) -> Score:
+    """The weighted loss plus twice the number of parameters, for comparison."""
+    return _criterion(checked_method("qicw", estimator, risk), model, data, mask)
+
+
+def _criterion(method: Method, model: Model, data: Data, mask: Any) -> Score:
+    require_x64(method.criterion)
+    model, units = bind_for(model, data, method)
+    if mask is not None:
+        mask = flat_masks(model, units, mask, batched=False)
+    return _compiled(method, is_traced(mask), model, units, mask)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _compiled(method: Method, batched: bool, model: Model, units: Units, mask: Any) -> Score:
+    nuisance = fit_nuisance(model, units)
+    problem = build_problem(model, units, nuisance, method.doubly_robust, method.augmented)
+    if mask is None:
+        return evaluate(problem, method, largest_solution(problem))
+    tables = None
+    if batched and tables_pay(problem, method, _ASSUMED_BATCH):
+        tables = tabulate(problem.stack, method, problem.largest.point, covariance=True)
+    return evaluate(problem, method, solve(problem, mask, batched), tables)

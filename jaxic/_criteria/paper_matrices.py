@@ -1,0 +1,85 @@
+"""The matrices that Baba and Ninomiya name, read off the stack."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import block_diag
+
+from jaxic._criteria.candidate import Solution
+from jaxic._criteria.options import Method
+from jaxic._criteria.problem import Problem
+from jaxic._criteria.rule import independent, scored
+from jaxic._criteria.stack import Rows
+
+
+class Matrices(NamedTuple):
+    """Sample means over the N units, on the candidate's p free parameters.
+
+    alpha (q) holds the parameters of the weights: propensity, censoring and stabilising shares, in
+    that order. beta (r) is the outcome model's. A matrix that a model has no use for is None.
+
+        IPWIC penalty = 2 tr(A^-1 (B - Lambda2 I1^-1 Lambda1))
+        DRIC penalty  = 2 (tr(A^-1 (B + D1)) + D2 + D3)
+    """
+
+    A: Any  # (p, p): minus the Jacobian of theta's equations m
+    B: Any  # (p, p): the IPW score times the score s of the loss
+    I1: Any  # (q, q): minus the Jacobian of alpha's equations
+    I2: Any  # (r, r): the same for beta
+    Lambda1: Any  # (q, p): minus the Jacobian of m in alpha, transposed
+    Lambda2: Any  # (p, q): s times alpha's equations
+    C1: Any  # (p, q): A^-1 (dm/d alpha) I1^-1
+    C2: Any  # (p, r): A^-1 (dm/d beta) I2^-1
+    D1: Any  # (p, p): the augmentation's score times s
+    D2: Any  # scalar: tr(C1 Lambda2')
+    D3: Any  # scalar: the same for beta
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def paper_matrices(problem: Problem, method: Method, solution: Solution) -> Matrices:
+    """Over all of theta. The caller cuts out the entries that the mask holds at zero."""
+    stack, point = problem.stack, solution.point
+    rows, basis = stack.rows, stack.objective.basis
+    n = len(rows.weight)
+    plain = Method("ipwic", "ipw", method.risk, False)
+
+    def scores(row: Rows) -> tuple[Array, Array, Array]:
+        return (
+            jax.grad(stack.unit_objective)(point, row),
+            row.weight * jax.grad(stack.objective.own_loss)(point, row.unit),
+            jax.grad(scored, 2)(stack, plain, point, row),
+        )
+
+    def draws(values: Array) -> Array:
+        return independent(values, rows, jnp.ones(n))
+
+    m, ipw, s = (draws(part @ basis.from_params) for part in jax.vmap(scores)(rows))
+    cross = stack.cross_derivatives(point)
+
+    def of_block(name: str) -> tuple[Array, Array, Array, Array]:
+        fitted = stack.nuisance.blocks[name].fitted
+        unmix, curvature = jnp.linalg.inv(fitted.mixing), fitted.root.local.curvature
+        equations = draws(rows.influence[name]) @ curvature.T @ unmix
+        return (
+            unmix.T @ curvature @ fitted.basis.from_params / n,
+            -fitted.basis.from_params.T @ cross[name].T @ basis.from_params / n,
+            s.T @ equations / n,
+            n * solution.to_theta @ cross[name] @ fitted.root.inverse @ fitted.mixing.T,
+        )
+
+    i1 = i2 = lambda1 = lambda2 = c1 = c2 = d2 = d3 = None
+    parts = [of_block(name) for name in ("propensity", "censoring", "shares") if name in cross]
+    if parts:
+        i1 = block_diag(*(part[0] for part in parts))
+        lambda1 = jnp.concatenate([part[1] for part in parts])
+        lambda2, c1 = (jnp.concatenate([part[k] for part in parts], axis=1) for k in (2, 3))
+        d2 = jnp.sum(c1 * lambda2)
+    if "outcome" in cross:
+        i2, _, products, c2 = of_block("outcome")
+        d3 = jnp.sum(c2 * products)
+    a = basis.from_params.T @ stack.local(point).curvature @ basis.from_params / n
+    d1 = (m - ipw).T @ s / n if method.doubly_robust else None
+    return Matrices(a, ipw.T @ s / n, i1, i2, lambda1, lambda2, c1, c2, d1, d2, d3)

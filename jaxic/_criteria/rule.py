@@ -1,0 +1,107 @@
+"""The one rule: loss = -2 sum r_i, penalty = 2 sum grad(r_i) . IF_i, cov = sum IF_i IF_i'.
+
+r_i is unit i's share of what the criterion scores with. IF_i is the inverse curvature times the
+unit's corrected score, and is never formed: sums over units come first, and the inverse last.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxic._criteria.options import Method
+from jaxic._criteria.stack import Rows, Stack
+from jaxic._engine.blocks import BLOCK_ROWS, sum_blocks, sum_clusters
+from jaxic._engine.trees import row_count
+from jaxic._models.weights import unit_weights
+
+
+class Shares(NamedTuple):
+    """One unit's part in the rule."""
+
+    scored: Array  # r_i
+    slope: Array  # its gradient
+    corrected: Array  # the corrected score
+    held_out: Array  # the same, or with small_sample its leave-one-out approximation
+    leverage: Array
+
+
+class Totals(NamedTuple):
+    scored: Array
+    optimism: Array  # sum of slope x held_out'
+    meat: Array  # sum of corrected x corrected'
+    too_influential: Array
+
+
+def scored(stack: Stack, method: Method, point: Array, row: Rows) -> Array:
+    if method.augmented:
+        return stack.unit_objective(point, row)
+    if method.risk == "observed":
+        weight = unit_weights(stack.objective.model, stack.nuisance.params, row.unit).observed
+    else:
+        weight = row.weight
+    return weight * stack.objective.own_loss(point, row.unit)
+
+
+def unit_shares(
+    stack: Stack,
+    method: Method,
+    point: Array,
+    cross: dict[str, Array],
+    inverse: Array | None,
+    row: Rows,
+) -> Shares:
+    corrected = stack.corrected_score(point, cross, row)
+    value, slope = jax.value_and_grad(scored, 2)(stack, method, point, row)
+    if method.augmented:
+        # The nuisance fits are part of this loss, so its slope is corrected for them too.
+        slope = corrected
+    if not method.small_sample:
+        return Shares(value, slope, corrected, corrected, jnp.float64(0))
+
+    copies = 1.0 if row.unit.copies is None else jnp.maximum(row.unit.copies, 1)
+    leverage = -jnp.sum(inverse * jax.hessian(stack.unit_objective)(point, row)) / copies
+    held_out = corrected
+    if "outcome" in row.influence:
+        # The outcome model was fitted to this unit too, which shrank its residual.
+        own = row.influence["outcome"] / copies
+        held_out -= jax.jvp(
+            lambda u: jax.grad(stack.moved_objective)(point, row, {"outcome": u}),
+            (jnp.zeros_like(own),),
+            (own,),
+        )[1]
+    return Shares(value, slope, corrected, held_out / (1 - leverage), leverage)
+
+
+def independent(values: Array, rows: Rows, counted: Array) -> Array:
+    """Per-unit vectors, summed and scaled so that each row is one independent draw."""
+    if rows.unit.copies is not None:
+        counted *= jax.lax.rsqrt(jnp.maximum(rows.unit.copies, 1))
+    scale = counted.reshape(-1, *[1] * (values.ndim - 1))
+    return sum_clusters(values * scale, rows.unit.cluster)
+
+
+def block_limit(stack: Stack) -> int:
+    """A cluster may span any rows, so clustered data form one block."""
+    return BLOCK_ROWS if stack.rows.unit.cluster is None else row_count(stack.rows)
+
+
+def summed(shares: Shares, rows: Rows, counted: Array) -> Totals:
+    slope, corrected, held_out = (independent(part, rows, counted) for part in shares[1:4])
+    return Totals(
+        counted @ shares.scored,
+        slope.T @ held_out,
+        corrected.T @ corrected,
+        jnp.sum(shares.leverage > 1 - 1e-8),
+    )
+
+
+def totals(stack: Stack, method: Method, point: Array, inverse: Array) -> Totals:
+    cross = stack.cross_derivatives(point)
+
+    def block(rows: Rows, counted: Array) -> Totals:
+        shares = jax.vmap(lambda row: unit_shares(stack, method, point, cross, inverse, row))(rows)
+        return summed(shares, rows, counted)
+
+    return sum_blocks(block, stack.rows, block_limit(stack))

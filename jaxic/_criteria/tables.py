@@ -1,0 +1,77 @@
+"""Sufficient statistics for a quadratic objective.
+
+Each unit's scores are then affine in theta, so every sum in the rule is a quadratic form in
+(1, theta). With its coefficients tabulated, a candidate costs the same for any number of rows.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxic._criteria.options import Method
+from jaxic._criteria.rule import Totals, block_limit, independent, unit_shares
+from jaxic._criteria.stack import Rows, Stack
+from jaxic._engine.blocks import sum_blocks
+from jaxic._engine.trees import Function, PyTree
+
+
+class Tables(NamedTuple):
+    centre: Array
+    scored: Array  # each has a last axis over the products in `_monomials`
+    optimism: Array
+    meat: Array | None
+
+
+def _affine(function: Function, centre: Array) -> PyTree:
+    """The coefficients of an affine function of theta - centre, along a new last axis."""
+    slopes, values = jax.jacfwd(lambda u: (function(u),) * 2, has_aux=True)(centre)
+    return jax.tree.map(lambda a, b: jnp.concatenate([a[..., None], b], axis=-1), values, slopes)
+
+
+def _monomials(change: Array) -> Array:
+    terms = jnp.concatenate([jnp.ones(1), change])
+    first, second = np.triu_indices(len(terms))
+    return terms[first] * terms[second]
+
+
+def _packed(form: Array) -> Array:
+    """A quadratic form on the last two axes, as coefficients of `_monomials`."""
+    first, second = np.triu_indices(form.shape[-1])
+    return (form[..., first, second] + form[..., second, first]) * np.where(first == second, 0.5, 1)
+
+
+def tabulate(stack: Stack, method: Method, centre: Array, covariance: bool) -> Tables:
+    cross = _affine(stack.cross_derivatives, centre)
+
+    def shares(point: Array, row: Rows) -> tuple[Array, Array, Array]:
+        terms = jnp.concatenate([jnp.ones(1), point - centre])
+        at_point = jax.tree.map(lambda table: table @ terms, cross)
+        unit = unit_shares(stack, method, point, at_point, None, row)
+        return unit.scored, unit.slope, unit.corrected
+
+    def block(rows: Rows, counted: Array) -> tuple[Array, Array, Array, Array | None]:
+        scored, slope, corrected = jax.vmap(lambda row: _affine(lambda u: shares(u, row), centre))(
+            rows
+        )
+        bend = jnp.tensordot(counted, slope, 1)[:, 1:]
+        slope, corrected = (independent(part, rows, counted) for part in (slope, corrected))
+        optimism = jnp.tensordot(slope, corrected, (0, 0))
+        meat = jnp.tensordot(corrected, corrected, (0, 0)) if covariance else None
+        return counted @ scored, bend, optimism, meat
+
+    scored, bend, optimism, meat = sum_blocks(block, stack.rows, block_limit(stack))
+    if method.augmented:
+        bend = -stack.local(centre).curvature
+    form = jnp.zeros((len(scored),) * 2).at[0].set(scored).at[1:, 1:].set(bend / 2)
+    optimism, meat = jax.tree.map(lambda t: _packed(t.transpose(0, 2, 1, 3)), (optimism, meat))
+    return Tables(centre, _packed(form), optimism, meat)
+
+
+def looked_up(tables: Tables, point: Array) -> Totals:
+    monomials = _monomials(point - tables.centre)
+    optimism = tables.optimism @ monomials
+    meat = jnp.zeros_like(optimism) if tables.meat is None else tables.meat @ monomials
+    return Totals(tables.scored @ monomials, optimism, meat, jnp.int32(0))

@@ -1,0 +1,1 @@
+"""Estimating equations, solved and differentiated. Knows nothing of causal inference."""

@@ -1,0 +1,104 @@
+"""`jaxic.estimate`: any estimating equations, with their sandwich covariance."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxic._base.errors import InputError
+from jaxic._base.status import Status
+from jaxic._engine import inputs
+from jaxic._engine.blocks import sum_clusters
+from jaxic._engine.fitting import fit_block
+from jaxic._engine.functions import checked_function, describe, size_of, traced_once, trial
+from jaxic._engine.optimizers import check_optimizer
+from jaxic._engine.precision import as_floats, is_number_list, require_x64
+from jaxic._engine.trees import Function, PyTree, is_traced, one_row, to_numpy
+
+
+class Estimate(NamedTuple):
+    """A solution. `cov` and `influence` follow the order of `jax.flatten_util.ravel_pytree`."""
+
+    params: PyTree  # shaped like `init`; NaN unless `status` is OK
+    cov: Any  # (q, q)
+    influence: Any  # (N, q): the derivative of the estimate in each unit's case weight
+    status: Any
+
+
+def estimate(
+    psi: Function,
+    init: PyTree,
+    data: PyTree,
+    *,
+    weights: Any = None,
+    cluster: Any = None,
+    optimizer: Any = None,
+) -> Estimate:
+    """Solve `sum(psi(params, unit) for unit in data) == 0`.
+
+    `data` is a pytree of arrays with one row a unit, and `psi` returns one equation for each
+    parameter. A plain call computes in float64, returns NumPy, and turns to L-BFGS if Newton's
+    method fails. Under `jit` or `vmap` it needs JAX's x64 mode, and uses only `optimizer`.
+    """
+    psi = checked_function(psi, "psi")
+    check_optimizer(optimizer)
+    if is_traced((init, data, weights, cluster)):
+        require_x64("estimate")
+    with jax.enable_x64():
+        arguments = _checked(psi, init, data, weights, cluster)
+        result = _estimate(psi, optimizer, *arguments)
+        if not is_traced(result):
+            return _finished(psi, optimizer, arguments, to_numpy(result))
+    require_x64("estimate")
+    return result
+
+
+def _checked(psi: Function, init: PyTree, data: PyTree, weights: Any, cluster: Any) -> Any:
+    def widened(leaf: Any) -> Any:
+        leaf = leaf if is_traced(leaf) else np.asarray(leaf)
+        if leaf.dtype.kind not in "biuf":
+            raise InputError(f"data must be a pytree of numeric arrays, but holds {leaf.dtype}.")
+        return leaf.astype({"b": bool, "f": np.float64}.get(leaf.dtype.kind, np.int64))
+
+    init, data = as_floats(init, "init"), jax.tree.map(widened, data, is_leaf=is_number_list)
+    leaves = jax.tree.leaves(data)
+    if not leaves or not leaves[0].ndim or not len(leaves[0]):
+        raise InputError("data must hold at least one array, with one row a unit.")
+    n = len(leaves[0])
+    inputs.check_rows(data, "Every array in data", n)
+    inputs.check_finite(init, "init")
+    equations = size_of(trial(psi, "psi", init, one_row(data)))
+    if equations != size_of(init) or not equations:
+        raise InputError(
+            f"{describe(psi, 'psi')} returned {equations} equations for {size_of(init)} "
+            "parameters. It must return one for each parameter."
+        )
+    return init, data, inputs.sampling_weights(weights, n), inputs.clusters(cluster, n)
+
+
+def _finished(psi: Function, optimizer: Any, arguments: Any, result: Estimate) -> Estimate:
+    if result.status == Status.NON_FINITE:
+        raise InputError(
+            f"{describe(psi, 'psi')} or its derivative is NaN or infinite at the start values. "
+            "Check `init`, and look for missing values in `data`."
+        )
+    if optimizer is None and result.status in (Status.NOT_CONVERGED, Status.SEPARATED):
+        rescued = to_numpy(_estimate(psi, "lbfgs", *arguments))
+        result = rescued if rescued.status == Status.OK else result
+    return result._replace(status=Status(int(result.status)))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _estimate(
+    psi: Function, optimizer: Any, init: PyTree, data: PyTree, weights: Any, cluster: Any
+) -> Estimate:
+    block = fit_block(traced_once(psi), init, data, weights, equations=True, optimizer=optimizer)
+    influence = block.influence @ block.fitted.basis.to_params.T
+    grouped = sum_clusters(influence, cluster)
+    params, cov, influence = jax.tree.map(
+        lambda leaf: jnp.where(block.status == Status.OK, leaf, jnp.nan),
+        (block.params, grouped.T @ grouped, influence),
+    )
+    return Estimate(params, cov, influence, block.status)

@@ -1,0 +1,185 @@
+"""Fit one block of parameters from a function of one unit, by autodiff."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxic._base.status import Status
+from jaxic._engine.blocks import map_rows, sum_blocks, thinned
+from jaxic._engine.linalg import Basis, orthonormalize
+from jaxic._engine.newton import Local, Root, newton, quadratic_step
+from jaxic._engine.optimizers import descend
+from jaxic._engine.structure import is_quadratic
+from jaxic._engine.trees import Function, PyTree, choose, one_row
+
+
+class Fitted(NamedTuple):
+    """A solution, in the coordinates u that it was found in."""
+
+    basis: Basis
+    mixing: Array  # the solver's equations are the given ones times this
+    root: Root
+
+
+class Block(NamedTuple):
+    """Fitted parameters and each unit's influence on them."""
+
+    params: PyTree
+    fitted: Fitted
+    influence: Array  # (N, q), on the coordinates u
+
+    @property
+    def status(self) -> Array:
+        return self.fitted.root.status
+
+    def moved(self, change: Array) -> PyTree:
+        """The parameters after a change of the coordinates."""
+        flat, unravel = ravel_pytree(self.params)
+        return unravel(flat + self.fitted.basis.to_params @ change)
+
+
+def local_objective(objective: Function, point: Array, units: PyTree, weights: Array) -> Local:
+    """The derivatives of the weighted sum of `objective(point, unit)`."""
+
+    def block(rows: PyTree, counted: Array) -> Local:
+        units, weights = rows[0], rows[1] * counted
+        values, scores = jax.vmap(jax.value_and_grad(objective), (None, 0))(point, units)
+        hessian = jax.hessian(lambda u: weights @ jax.vmap(objective, (None, 0))(u, units))(point)
+        return Local(weights @ values, weights @ scores, -hessian, weights**2 @ scores**2)
+
+    return sum_blocks(block, (units, weights))
+
+
+def total(function: Function, point: Array, units: PyTree, weights: Array) -> Array:
+    """The weighted sum of `function(point, unit)`."""
+    return sum_blocks(
+        lambda rows, counted: (rows[1] * counted) @ jax.vmap(function, (None, 0))(point, rows[0]),
+        (units, weights),
+    )
+
+
+def maximize(
+    objective: Function,
+    start: Array,
+    units: PyTree,
+    weights: Array,
+    *,
+    optimizer: Any = None,
+    restart: bool = True,
+) -> Fitted:
+    """Maximise the weighted sum of `objective(params, unit)` over a flat vector."""
+    quadratic = optimizer is None and is_quadratic(objective, start, one_row(units))
+
+    def attempt(params: Array) -> Fitted:
+        basis = _whitening(jax.grad(objective), params, units, weights)
+
+        def rebased(u: Array, unit: PyTree) -> Array:
+            return objective(basis.to_params @ u, unit)
+
+        def evaluate(u: Array) -> Local:
+            return local_objective(rebased, u, units, weights)
+
+        u = basis.from_params @ params
+        if optimizer is not None:
+            u = descend(lambda u: -total(rebased, u, units, weights), u, optimizer)
+        root = quadratic_step(evaluate(u), u) if quadratic else newton(evaluate, u, maximize=True)
+        return Fitted(basis, basis.to_params, root)
+
+    return _with_restart(attempt, start) if restart and not quadratic else attempt(start)
+
+
+def solve(
+    psi: Function, start: Array, units: PyTree, weights: Array, *, optimizer: Any = None
+) -> Fitted:
+    """Set the weighted sum of `psi(params, unit)` to zero."""
+
+    def attempt(params: Array) -> Fitted:
+        mixing = _whitening(psi, params, units, weights).to_params
+
+        def mixed(params: Array, unit: PyTree) -> Array:
+            return psi(params, unit) @ mixing
+
+        basis = orthonormalize(jax.jacfwd(total, 1)(mixed, params, units, weights)).basis
+
+        def rebased(u: Array, unit: PyTree) -> Array:
+            return mixed(basis.to_params @ u, unit)
+
+        def evaluate(u: Array) -> Local:
+            def block(rows: PyTree, counted: Array) -> Local:
+                def summed(u: Array) -> tuple[Array, Array]:
+                    each = (rows[1] * counted)[:, None] * jax.vmap(rebased, (None, 0))(u, rows[0])
+                    return each.sum(0), each
+
+                jacobian, each = jax.jacfwd(summed, has_aux=True)(u)
+                return Local(jnp.float64(0), each.sum(0), -jacobian, (each**2).sum(0))
+
+            return sum_blocks(block, (units, weights))
+
+        u = basis.from_params @ params
+        if optimizer is not None:
+            u = descend(lambda u: jnp.sum(total(rebased, u, units, weights) ** 2), u, optimizer)
+        return Fitted(basis, mixing, newton(evaluate, u, maximize=False))
+
+    return _with_restart(attempt, start)
+
+
+def fit_block(
+    function: Function,
+    init: PyTree,
+    units: PyTree,
+    weights: Array,
+    *,
+    equations: bool = False,
+    optimizer: Any = None,
+    restart: bool = True,
+) -> Block:
+    """Fit pytree parameters from an objective, or from estimating equations."""
+    start, unravel = ravel_pytree(init)
+
+    @jax.jit
+    def flat(params: Array, unit: PyTree) -> Array:
+        value = function(unravel(params), unit)
+        return ravel_pytree(value)[0] if equations else value
+
+    if equations:
+        fitted, psi = solve(flat, start, units, weights, optimizer=optimizer), flat
+    else:
+        fitted = maximize(flat, start, units, weights, optimizer=optimizer, restart=restart)
+        psi = jax.jit(jax.grad(flat))
+    params = params_of(fitted)
+    influence = map_rows(
+        lambda row: fitted.root.inverse @ (row[1] * psi(params, row[0]) @ fitted.mixing),
+        (units, weights),
+    )
+    return Block(unravel(params), fitted, influence)
+
+
+def params_of(fitted: Fitted) -> Array:
+    return fitted.basis.to_params @ fitted.root.point
+
+
+def _whitening(psi: Function, params: Array, units: PyTree, weights: Array) -> Basis:
+    units, weights = thinned((units, weights))
+    return orthonormalize(weights[:, None] * jax.vmap(psi, (None, 0))(params, units)).basis
+
+
+def _with_restart(attempt: Callable[[Array], Fitted], start: Array) -> Fitted:
+    """Try again from where a failed attempt ended: coordinates chosen far away can be poor."""
+    attempt = jax.jit(attempt)
+
+    def again(state: tuple[Array, Array, Fitted]) -> tuple[Array, Array, Fitted]:
+        count, params, kept = state
+        fitted = attempt(params)
+        better = (count == 0) | (fitted.root.status == Status.OK)
+        return count + 1, params_of(fitted), choose(better, fitted, kept)
+
+    def wanted(state: tuple[Array, Array, Fitted]) -> Array:
+        count, _, kept = state
+        return (count == 0) | ((count == 1) & (kept.root.status != Status.OK))
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, start))
+    return jax.lax.while_loop(wanted, again, (jnp.int32(0), start, blank))[2]

@@ -1,0 +1,124 @@
+"""Small dense factorisations, written in plain JAX operations.
+
+Batched LAPACK calls can deadlock in jaxlib 0.10 and 0.11, and every function here runs under
+`vmap`. Each one also reports the directions it could not resolve, so that callers set a status.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# A column is dependent when this small a share of it lies outside the span of those before it.
+DEPENDENT = 1e-10
+# Pivots are squares of such shares, but are taken in a basis that is already near orthonormal.
+SINGULAR = 1e-11
+
+
+class Basis(NamedTuple):
+    """Coordinates u in which a problem is well conditioned, whatever the units of its columns."""
+
+    to_params: Array  # params = to_params @ u
+    from_params: Array
+
+
+class Orthonormal(NamedTuple):
+    columns: Array  # matrix @ basis.to_params
+    basis: Basis
+    dependent: Array
+
+
+class Inverse(NamedTuple):
+    matrix: Array  # zero along dropped directions
+    dropped: Array  # how many directions were dropped
+    indefinite: Array
+    log_det: Array
+
+
+def _or_one(size: Array) -> Array:
+    return jnp.where(size > 0, size, 1.0)
+
+
+def orthonormalize(matrix: Array) -> Orthonormal:
+    """Modified Gram-Schmidt. A dependent column is only rescaled, so the basis stays invertible."""
+    n, p = matrix.shape
+    scale = _or_one(jnp.linalg.norm(matrix, axis=0))
+    index, identity = jnp.arange(p), jnp.eye(p)
+    start = jnp.concatenate([(matrix / scale).T, identity], axis=1)
+
+    def lengths(work: Array) -> tuple[Array, Array]:
+        squared = jnp.sum(work[..., :n] ** 2, axis=-1)
+        return squared, squared <= DEPENDENT**2 * jnp.sum(work[..., n:] ** 2, axis=-1)
+
+    def eliminate(work: Array, j: Array) -> tuple[Array, Array]:
+        pivot = work[j]
+        squared, dependent = lengths(pivot)
+        overlap = jnp.sum(work[:, :n] * pivot[:n], axis=1)
+        share = jnp.where((index > j) & ~dependent, overlap / _or_one(squared), 0.0)
+        return work - share[:, None] * pivot, share
+
+    work, shares = jax.lax.scan(eliminate, start, index)
+    squared, dependent = lengths(work)
+    length = jnp.where(dependent, 1.0, jnp.sqrt(squared))[:, None]
+    work = jnp.where(dependent[:, None], start, work) / length
+    from_params = length * (identity + jnp.where(dependent, 0.0, shares)) * scale
+    return Orthonormal(work[:, :n].T, Basis((work[:, n:] / scale).T, from_params), dependent)
+
+
+def least_squares(x: Array, y: Array, weights: Array) -> Array:
+    """Weighted least-squares coefficients, zero on columns that repeat earlier ones."""
+    root = jnp.sqrt(weights)
+    fit = orthonormalize(x * root[:, None])
+    coordinates = jnp.where(fit.dependent, 0.0, (y * root) @ fit.columns)
+    # Gram-Schmidt columns are orthogonal only to rounding times the condition number.
+    residual = y * root - fit.columns @ coordinates
+    coordinates += jnp.where(fit.dependent, 0.0, residual @ fit.columns)
+    return fit.basis.to_params @ coordinates
+
+
+def invert_symmetric(matrix: Array) -> Inverse:
+    """Invert by sweeping. Negative pivots are flipped, so the inverse always points uphill."""
+    scale = _or_one(jnp.sqrt(jnp.abs(jnp.diagonal(matrix))))
+    index = jnp.arange(len(scale))
+
+    def sweep(work: Array, j: Array) -> tuple[Array, Array]:
+        row, here = work[j], index == j
+        pivot = row[j]
+        reciprocal = jnp.where(jnp.abs(pivot) > SINGULAR, 1 / jnp.abs(pivot), 0.0)
+        row = jnp.where(here, -1.0, row)
+        return jnp.where(here[:, None] | here, 0.0, work) - row[:, None] * row * reciprocal, pivot
+
+    work, pivots = jax.lax.scan(sweep, matrix / scale[:, None] / scale, index)
+    return _inverse(-work / scale[:, None] / scale, pivots, scale**2, (pivots < -SINGULAR).any())
+
+
+def invert(matrix: Array) -> Inverse:
+    """Invert a square matrix by Gauss-Jordan elimination with partial pivoting."""
+    p = len(matrix)
+    rows = _or_one(jnp.max(jnp.abs(matrix), axis=1))
+    columns = _or_one(jnp.max(jnp.abs(matrix / rows[:, None]), axis=0))
+    index = jnp.arange(p)
+
+    def eliminate(
+        state: tuple[Array, Array], j: Array
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        work, used = state
+        column = work[:, j]
+        best = jnp.argmax(jnp.where(used, -1.0, jnp.abs(column)))
+        usable = jnp.abs(column[best]) > SINGULAR
+        row = jnp.where(usable, work[best] / column[best], 0.0)
+        here = (index == best) & usable
+        work = jnp.where(here[:, None], row, work - column[:, None] * row)
+        return (work, used | here), (here, column[best])
+
+    start = jnp.concatenate([matrix / rows[:, None] / columns, jnp.eye(p)], axis=1)
+    (work, _), (order, pivots) = jax.lax.scan(eliminate, (start, jnp.zeros(p, bool)), index)
+    inverse = order.astype(work.dtype) @ work[:, p:] / columns[:, None] / rows
+    return _inverse(inverse, pivots, rows * columns, jnp.bool_(False))
+
+
+def _inverse(matrix: Array, pivots: Array, scale: Array, indefinite: Array) -> Inverse:
+    kept = jnp.abs(pivots) > SINGULAR
+    log_det = jnp.sum(jnp.log(jnp.where(kept, jnp.abs(pivots) * scale, 1.0)))
+    return Inverse(matrix, jnp.sum(~kept, dtype=jnp.int32), indefinite, log_det)

@@ -1,0 +1,75 @@
+"""Pytree helpers, and a base class whose instances pass through `jit` and `vmap`."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+PyTree: TypeAlias = Any
+Function: TypeAlias = Callable[..., Any]
+
+
+class Node:
+    """A pytree whose `_traced` attributes are children, unless they hold a name or a function."""
+
+    _traced: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[Any], Hashable]:
+        fields = vars(self)
+        traced = tuple(
+            name
+            for name in self._traced
+            if not (isinstance(fields[name], str) or callable(fields[name]))
+        )
+        static = tuple(item for item in sorted(fields.items()) if item[0] not in traced)
+        return [fields[name] for name in traced], (traced, static)
+
+    @classmethod
+    def _unflatten(cls, layout: Any, children: Any) -> Self:
+        traced, static = layout
+        node = object.__new__(cls)
+        vars(node).update(static, **dict(zip(traced, children, strict=True)))
+        return node
+
+    def _replace(self, **changes: Any) -> Self:
+        node = object.__new__(type(self))
+        vars(node).update(vars(self), **changes)
+        return node
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def to_numpy(tree: PyTree) -> PyTree:
+    return jax.tree.map(np.asarray, tree)
+
+
+def choose(condition: jax.Array, if_true: PyTree, if_false: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def all_finite(tree: PyTree) -> jax.Array:
+    return jnp.isfinite(jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])).all()
+
+
+def row_count(rows: PyTree) -> int:
+    return jax.tree.leaves(rows)[0].shape[0]
+
+
+def one_row(rows: PyTree) -> PyTree:
+    """The shapes of one row, for tracing a function without running it."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
+
+
+def first_status(*cases: tuple[Any, Any]) -> jax.Array:
+    """The status of the first (condition, status) pair that holds, or 0."""
+    status = jnp.int32(0)
+    for condition, case in reversed(cases):
+        status = jnp.where(condition, jnp.int32(case), status)
+    return status

@@ -1,0 +1,1 @@
+"""Data, likelihoods, propensities, outcome models and the weights they imply."""

@@ -1,0 +1,1 @@
+"""Labelled tables as text, HTML and plots."""

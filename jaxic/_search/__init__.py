@@ -1,0 +1,1 @@
+"""Batches of candidates: chunks, devices and search strategies."""

@@ -1,0 +1,86 @@
+"""Spreading a batch over local devices, in chunks that fit their memory."""
+
+import functools
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxic._engine.precision import in_float64
+from jaxic._engine.trees import Function, PyTree
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+_CPU_CHUNK_BYTES = 2**26  # about the size of a cache; larger chunks are slower, not faster
+_MAX_THREADS = 4
+
+
+def mesh() -> Mesh:
+    return Mesh(np.array(jax.local_devices()), ("batch",))
+
+
+def replicated(tree: PyTree) -> PyTree:
+    if jax.local_device_count() == 1:
+        return tree
+    return jax.device_put(tree, NamedSharding(mesh(), PartitionSpec()))
+
+
+def sharded_map(function: Function, shared: PyTree, batch: PyTree) -> PyTree:
+    """`function(shared, item)` for each item. Each device's loops end on their own."""
+    mapped = jax.vmap(function, (None, 0))
+    if jax.local_device_count() > 1:
+        whole, split = PartitionSpec(), PartitionSpec("batch")
+        mapped = jax.shard_map(
+            mapped, mesh=mesh(), in_specs=(whole, split), out_specs=split, check_vma=False
+        )
+    return mapped(shared, batch)
+
+
+def chunk_size(total: int, item_bytes: int, requested: int | None = None) -> int:
+    """How many items go in one call: a multiple of the device count, within their memory."""
+    devices = jax.local_devices()
+    if requested is None:
+        limit = (devices[0].memory_stats() or {}).get("bytes_limit")
+        most = max(1, (limit // 4 if limit else _CPU_CHUNK_BYTES) // item_bytes) * len(devices)
+        chunks = -(-total // most)
+        requested = -(-total // chunks)
+    return -(-min(requested, total) // len(devices)) * len(devices)
+
+
+def padded(items: np.ndarray, size: int) -> np.ndarray:
+    """A last, short chunk repeats its final item, so that it needs no program of its own."""
+    return items[np.minimum(np.arange(size), len(items) - 1)]
+
+
+def overlapped(function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
+    """`map`, a few items at a time: XLA keeps one CPU core busy with a loop of small kernels."""
+    threads = _thread_count()
+    items = iter(items)
+    for first in items:
+        yield function(first)  # alone, so that the program is compiled once
+        break
+    if threads == 1:
+        yield from map(function, items)
+        return
+    pending: deque[Future[U]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for item in items:
+            pending.append(pool.submit(in_float64(function), item))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+@functools.cache
+def _thread_count() -> int:
+    if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MAX_THREADS)

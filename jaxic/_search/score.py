@@ -1,0 +1,103 @@
+"""`jaxic.score` and `jaxic.matrices`: the array interface on the host."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxic._base.choices import Criterion, Estimator, Risk
+from jaxic._base.errors import FitError, InputError, check_count
+from jaxic._base.status import Status
+from jaxic._criteria.candidate import Score, Solution
+from jaxic._criteria.masks import flat_masks
+from jaxic._criteria.options import Method, bind_for, checked_method
+from jaxic._criteria.paper_matrices import Matrices, paper_matrices
+from jaxic._criteria.problem import Problem
+from jaxic._engine.precision import in_float64
+from jaxic._engine.trees import is_traced, to_numpy
+from jaxic._models.binding import n_coefficients
+from jaxic._models.data import Data
+from jaxic._models.model import Model
+from jaxic._search.preparation import fit_shared, raise_for_failure, warn_of_separation
+from jaxic._search.scorer import Scorer
+
+_COVARIANCE_BYTES = 2**28
+
+
+@in_float64
+def score(
+    model: Model,
+    data: Data,
+    masks: Any,
+    criterion: Criterion = "dric",
+    *,
+    estimator: Estimator | None = None,
+    risk: Risk = "target",
+    small_sample: bool = False,
+    cov: bool | None = None,
+    chunk_size: int | None = None,
+) -> Score:
+    """Score M candidates in float64, fitting the nuisance models once. Returns NumPy arrays.
+
+    Args:
+        masks: (M, p), true where a parameter is free; or a pytree like theta with a leading axis.
+        estimator: For QICw, `"ipw"` (the default) or `"dr"`.
+        cov: Whether to return covariance matrices. By default they are returned unless together
+            they pass 256 MB; `Score.cov` is then None.
+        chunk_size: Candidates in one call of the compiled program. By default, from its memory.
+
+    Raises:
+        FitError: If a nuisance model fails. A candidate that fails gets a `Status` instead.
+    """
+    method = checked_method(criterion, estimator, risk, small_sample)
+    if chunk_size is not None:
+        check_count("chunk_size", chunk_size)
+    problem, masks = _prepared(model, data, masks, method, batched=True)
+    if cov is None:
+        cov = 8 * masks.size * masks.shape[1] <= _COVARIANCE_BYTES
+    fields = tuple(name for name in Score._fields if cov or name != "cov")
+    return Scorer(problem, method, fields, len(masks), len(masks), chunk_size).scores(masks)
+
+
+@in_float64
+def matrices(
+    model: Model,
+    data: Data,
+    mask: Any = None,
+    criterion: Criterion = "dric",
+    *,
+    risk: Risk = "target",
+) -> Matrices:
+    """The paper's matrices for one candidate, under the estimator that `criterion` uses."""
+    method = checked_method(criterion, risk=risk)
+    problem, mask = _prepared(model, data, mask, method, batched=False)
+    solution = Scorer(problem, method, ("status", "solution"), 1, 1).solution(mask)
+    if status := Status(int(solution.status)):
+        raise FitError(f"The candidate could not be fitted: {status.message}.")
+    return free_matrices(problem, method, solution, mask)
+
+
+def free_matrices(problem: Problem, method: Method, solution: Solution, mask: Any) -> Matrices:
+    whole = to_numpy(paper_matrices(problem, method, solution))
+    square = np.ix_(mask, mask)
+    cuts = {"A": square, "B": square, "D1": square, "Lambda1": np.s_[:, mask]}
+    cuts |= dict.fromkeys(("Lambda2", "C1", "C2"), mask)
+    present = {name: cut for name, cut in cuts.items() if getattr(whole, name) is not None}
+    return whole._replace(**{name: getattr(whole, name)[cut] for name, cut in present.items()})
+
+
+def _prepared(
+    model: Model, data: Data, masks: Any, method: Method, batched: bool
+) -> tuple[Problem, np.ndarray]:
+    if is_traced((model, data, masks)):
+        raise InputError(
+            f"This call runs on the host. Under jit or vmap, use jaxic.{method.criterion}."
+        )
+    model, units = bind_for(model, data, method)
+    if masks is None and not batched:
+        masks = np.ones(n_coefficients(model, units), bool)
+    masks = flat_masks(model, units, masks, batched=batched)
+    nuisance, problem = fit_shared(model, jax.device_put(units), method)
+    raise_for_failure(nuisance, problem)
+    warn_of_separation(nuisance)
+    return problem, masks

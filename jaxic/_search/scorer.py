@@ -1,0 +1,107 @@
+"""Scoring any number of candidates against one prepared problem."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxic._base.status import Status
+from jaxic._criteria.candidate import Score, Solution, evaluate, solve, tables_pay
+from jaxic._criteria.options import Method
+from jaxic._criteria.problem import Problem
+from jaxic._criteria.rule import block_limit
+from jaxic._criteria.tables import Tables, tabulate
+from jaxic._engine.trees import PyTree, to_numpy
+from jaxic._search import devices
+from jaxic._search.preparation import with_optimizer
+from jaxic._search.progress import progress
+
+_compiled_tables = jax.jit(tabulate, static_argnums=(1, 3))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def score_chunk(
+    method: Method, fields: tuple[str, ...], problem: Problem, tables: Tables | None, masks: Any
+) -> dict[str, PyTree]:
+    """The named fields of each candidate's `Score`, and its `solution` if that is named."""
+
+    def one(shared: tuple[Problem, Tables | None], mask: jax.Array) -> dict[str, PyTree]:
+        problem, tables = shared
+        solution = solve(problem, mask, batched=len(masks) > 2)
+        everything = evaluate(problem, method, solution, tables)._asdict() | {"solution": solution}
+        return {name: everything[name] for name in fields}
+
+    return devices.sharded_map(one, (problem, tables), masks)
+
+
+class Scorer:
+    """Runs one compiled program, of one shape, for a whole search.
+
+    `total` is the number of candidates expected, and `batch` the most that arrive together.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: Method,
+        fields: tuple[str, ...],
+        total: int,
+        batch: int,
+        chunk_size: int | None = None,
+    ) -> None:
+        self.method, self.fields = method, fields
+        tables = None
+        if tables_pay(problem, method, total):
+            tables = _compiled_tables(problem.stack, method, problem.largest.point, "cov" in fields)
+        self.size = devices.chunk_size(batch, candidate_bytes(problem, tables is not None), chunk_size)
+        self.problem, self.tables = devices.replicated((problem, tables))
+
+    def scores(self, masks: np.ndarray) -> Score:
+        """A `Score` of NumPy arrays, with None for the fields that were not asked for."""
+        whole: dict[str, PyTree] = {}
+        with progress(len(masks), "candidates") as advance:
+            for start, part in self._chunks(masks):
+                part.pop("solution", None)
+                count = min(self.size, len(masks) - start)
+                whole = whole or jax.tree.map(
+                    lambda leaf: np.empty((len(masks), *leaf.shape[1:]), leaf.dtype), part
+                )
+                for into, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+                    into[start : start + count] = leaf[:count]
+                advance(count)
+        return Score(*(whole.get(name) for name in Score._fields))
+
+    def solution(self, mask: np.ndarray) -> Solution:
+        return jax.tree.map(lambda leaf: leaf[0], self._run(mask[None])["solution"])
+
+    def _chunks(self, masks: np.ndarray) -> Iterator[tuple[int, dict[str, PyTree]]]:
+        return devices.overlapped(
+            lambda start: (start, self._run(masks[start : start + self.size])),
+            range(0, len(masks), self.size),
+        )
+
+    def _run(self, masks: np.ndarray) -> dict[str, PyTree]:
+        def run(problem: Problem) -> dict[str, PyTree]:
+            full = devices.padded(masks, self.size)
+            return to_numpy(score_chunk(self.method, self.fields, problem, self.tables, full))
+
+        first = run(self.problem)
+        unfinished = first["status"] == Status.NOT_CONVERGED
+        if self.problem.stack.objective.model.optimizer is not None or not unfinished.any():
+            return first
+        second = run(with_optimizer(self.problem, "lbfgs"))
+        rescued = unfinished & (second["status"] == Status.OK)
+        return jax.tree.map(lambda new, old: np.where(rescued, new.T, old.T).T, second, first)
+
+
+def candidate_bytes(problem: Problem, tabulated: bool) -> int:
+    """Roughly the working memory of one candidate."""
+    p, rows = problem.start.size, problem.stack.rows
+    if tabulated:
+        return 8 * 64 * p**2
+    n = min(len(rows.weight), block_limit(problem.stack))
+    per_unit = max(leaf.size for leaf in jax.tree.leaves(rows.terms)) // len(rows.weight)
+    widest = max([p, *(influence.shape[1] for influence in rows.influence.values())])
+    return 8 * (n * (per_unit * (widest + 4) + 4 * p) + 16 * p**2)

@@ -1,0 +1,1 @@
+"""Replications of a whole selection: simulation studies and the bootstrap."""
