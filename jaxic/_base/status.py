@@ -16,6 +16,9 @@ class Status(enum.IntEnum):
     NO_OVERLAP = 7
     HIGH_LEVERAGE = 8
 
+    def __str__(self) -> str:
+        return self.name
+
     @property
     def message(self) -> str:
         """The cause, with a remedy."""

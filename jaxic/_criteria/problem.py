@@ -13,7 +13,7 @@ from jaxic._criteria import expectation
 from jaxic._criteria.nuisance import Nuisance
 from jaxic._criteria.objective import Objective, expectation_kind
 from jaxic._criteria.stack import Rows, Stack
-from jaxic._engine.blocks import map_rows, thinned, sum_blocks
+from jaxic._engine.blocks import map_rows, sum_blocks, thinned
 from jaxic._engine.fitting import maximize
 from jaxic._engine.linalg import Basis, orthonormalize
 from jaxic._engine.newton import Local, Root, newton, quadratic_step

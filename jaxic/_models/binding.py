@@ -8,7 +8,14 @@ import numpy as np
 
 from jaxic._base.errors import InputError
 from jaxic._engine import inputs
-from jaxic._engine.functions import check_shape, checked_function, describe, size_of, traced_once, trial
+from jaxic._engine.functions import (
+    check_shape,
+    checked_function,
+    describe,
+    size_of,
+    traced_once,
+    trial,
+)
 from jaxic._engine.precision import as_float
 from jaxic._engine.structure import degree
 from jaxic._engine.trees import is_traced, one_row

@@ -55,7 +55,9 @@ class Scorer:
         tables = None
         if tables_pay(problem, method, total):
             tables = _compiled_tables(problem.stack, method, problem.largest.point, "cov" in fields)
-        self.size = devices.chunk_size(batch, candidate_bytes(problem, tables is not None), chunk_size)
+        self.size = devices.chunk_size(
+            batch, candidate_bytes(problem, tables is not None), chunk_size
+        )
         self.problem, self.tables = devices.replicated((problem, tables))
 
     def scores(self, masks: np.ndarray) -> Score:

@@ -1,0 +1,64 @@
+"""The result of `jaxic.select`."""
+
+from typing import Any
+
+import pandas as pd
+
+from jaxic._analysis.fit import Fit
+from jaxic._analysis.ranking import Plan
+from jaxic._analysis.stability import Bootstrap, bootstrap_selection
+from jaxic._analysis.summaries import joined, selection_summary
+from jaxic._base.errors import InputError, check_count
+from jaxic._base.status import Status
+from jaxic._report import plots
+from jaxic._report.text import Summary
+
+
+class Selection:
+    """Candidates ranked by a criterion.
+
+    Attributes:
+        table: One row for each candidate scored, best first: `terms` (its optional terms),
+            `n_params`, `value`, `loss`, `penalty`, `delta` (above the best) and `status`.
+        best: The first row's `Fit`.
+        search: The search that ran, which is never `"auto"`.
+    """
+
+    def __init__(self, table: pd.DataFrame, best: Fit, plan: Plan) -> None:
+        self.table, self.best, self.search = table, best, plan.search
+        self._plan = plan
+
+    def to_frame(self) -> pd.DataFrame:
+        """`table` with text in place of tuples and statuses, for writing to a file."""
+        return self.table.assign(
+            terms=[joined(terms) for terms in self.table["terms"]],
+            status=[Status(status).name for status in self.table["status"]],
+        )
+
+    def summary(self, top: int = 5, alpha: float = 0.05) -> Summary:
+        """The `top` of the ranking, and the best candidate's summary."""
+        check_count("top", top)
+        ranking = selection_summary(self.best._shared, self.table, self.search, top)
+        return ranking.then(self.best.summary(alpha))
+
+    def bootstrap(self, n: int = 500, *, seed: int = 0) -> Bootstrap:
+        """Repeat the nuisance fits and the search on `n` resamples of the rows, or the clusters."""
+        return bootstrap_selection(self.best, self._plan, n, seed)
+
+    def plot_ranking(self, top: int = 15, *, ax: Any = None) -> Any:
+        """The best candidates' criterion, loss and penalty, and terms, on three stacked axes."""
+        check_count("top", top)
+        if (
+            ax is not None
+            and len(getattr(ax, "flat", ax if isinstance(ax, list | tuple) else ())) != 3
+        ):
+            raise InputError("plot_ranking draws on three axes, as from plt.subplots(3).")
+        table = self.table[self.table["status"] == Status.OK].head(top)
+        label = self.best._shared.method.label
+        return plots.ranking(table, self._plan.candidates.names, label, ax)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

@@ -1,0 +1,138 @@
+"""Columns of any dtype, as float64 numbers or as labels."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxic._base.errors import InputError, listing, unknown
+from jaxic._frames.formulas import Use
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+
+
+def as_pandas(frame: Any) -> pd.DataFrame:
+    """A private copy, so that later edits to the caller's frame change no result."""
+    if type(frame).__module__.startswith("polars"):
+        frame = frame.collect() if hasattr(frame, "collect") else frame
+        frame = pd.DataFrame({series.name: _from_polars(series) for series in frame})
+    elif isinstance(frame, Mapping):
+        try:
+            frame = pd.DataFrame(frame)
+        except ValueError as error:
+            raise InputError(f"The columns do not form a table: {error}") from error
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"The data must be a pandas or Polars frame, not {type(frame).__name__}.")
+    if not len(frame):
+        raise InputError("The data have no rows.")
+    copies_on_write = int(pd.__version__.partition(".")[0]) >= 3
+    return frame.copy(deep=not copies_on_write)
+
+
+def _from_polars(series: Any) -> Any:
+    if hasattr(series.dtype, "categories") and type(series.dtype).__name__ == "Enum":
+        return pd.Categorical(series.to_list(), categories=list(series.dtype.categories))
+    if series.dtype.is_integer() and series.null_count():
+        return pd.array(series.to_list())
+    return series.to_numpy()
+
+
+def column(frame: pd.DataFrame, name: Any) -> pd.Series:
+    """One column, indexed by position, so that a shuffled or repeated index cannot misalign it."""
+    if not isinstance(name, str | int):
+        raise InputError(f"Expected a column's name, not {type(name).__name__}.")
+    if name not in frame.columns:
+        raise unknown("column", name, frame.columns)
+    series = frame[name]
+    if isinstance(series, pd.DataFrame):
+        raise InputError(f"Several columns are named {name!r}. Rename all but one.")
+    return series.reset_index(drop=True)
+
+
+def is_missing(series: pd.Series) -> np.ndarray:
+    if pd.api.types.is_float_dtype(series.dtype):  # nullable floats tell NaN from missing
+        return np.isnan(series.to_numpy(np.float64, na_value=np.nan))
+    return series.isna().to_numpy()
+
+
+def holds_numbers(series: pd.Series) -> bool:
+    if isinstance(series.dtype, pd.CategoricalDtype) or pd.api.types.is_complex_dtype(series.dtype):
+        return False
+    return pd.api.types.is_numeric_dtype(series.dtype) or _kind(series) in _NUMBERS
+
+
+def _kind(series: pd.Series) -> str:
+    return pd.api.types.infer_dtype(series.astype(object), skipna=True)
+
+
+def numbers(series: pd.Series) -> np.ndarray:
+    """float64, in which small integers cannot overflow."""
+    if not holds_numbers(series):
+        _refuse_numeric_text(series)
+        raise InputError(
+            f"Column {series.name!r} must hold numbers, but holds "
+            f"{listing(series.dropna().unique(), 4)}."
+        )
+    values = series.to_numpy(np.float64, na_value=np.nan)
+    if np.isinf(values).any():
+        raise InputError(
+            f"Column {series.name!r} holds an infinity, in {np.isinf(values).sum()} of its rows. "
+            "Correct those values, or mark them as missing."
+        )
+    return values
+
+
+def labels(series: pd.Series) -> pd.Categorical:
+    """The values that occur, in the column's own order if it has one, and otherwise sorted."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return series.array.remove_unused_categories()
+    if holds_numbers(series):
+        numbers(series)
+    # Inferring again from plain objects gives the same labels for NumPy, nullable and Arrow columns.
+    return pd.Categorical(series.astype(object).infer_objects())
+
+
+def formula_frame(frame: pd.DataFrame, uses: Iterable[Use], treatment: str) -> pd.DataFrame:
+    """The columns that formulas read, each as numbers or as a categorical."""
+    only_as_factor: dict[str, bool] = {}
+    for use in uses:
+        only_as_factor[use.column] = only_as_factor.get(use.column, True) and use.as_factor
+    cleaned = {}
+    for name, as_factor in only_as_factor.items():
+        series = column(frame, name)
+        if holds_numbers(series) and not as_factor:
+            cleaned[name] = numbers(series)
+            continue
+        if not (as_factor or name == treatment or isinstance(series.dtype, pd.CategoricalDtype)):
+            _check_text(series)
+        cleaned[name] = labels(series)
+    return pd.DataFrame(cleaned, index=pd.RangeIndex(len(frame)), copy=False)
+
+
+def _check_text(series: pd.Series) -> None:
+    _refuse_numeric_text(series)
+    if (kind := _kind(series)) != "string":
+        raise InputError(
+            f"Column {series.name!r} holds {kind} values. Convert it to numbers, or write "
+            f"C({series.name}) to use it as a factor."
+        )
+    spellings = pd.Series(series.dropna().unique())
+    alike = spellings[spellings.str.strip().duplicated(keep=False) | (spellings.str.strip() == "")]
+    if len(alike):
+        raise InputError(
+            f"Column {series.name!r} has labels that are blank or differ only in spaces: "
+            f"{listing(alike)}. Trim them, or write C({series.name}) to keep them apart."
+        )
+
+
+def _refuse_numeric_text(series: pd.Series) -> None:
+    text = series.dropna().astype(str)
+    is_number = pd.to_numeric(text.str.strip().str.replace(",", ""), errors="coerce").notna()
+    if len(text) and is_number.mean() >= 0.5:
+        stray = text[~is_number].unique()
+        found = f"numbers and also {listing(stray, 4)}" if len(stray) else "numbers stored as text"
+        raise InputError(
+            f"Column {series.name!r} holds {found}. Convert it to numbers, marking any missing "
+            f"values, or write C({series.name}) if it is a factor."
+        )

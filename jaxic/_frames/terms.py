@@ -1,0 +1,101 @@
+"""The candidates that a formula, `keep` and `candidates` describe."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from formulaic.parser.types import Term
+
+from jaxic._base.errors import InputError, unknown
+from jaxic._frames import formulas, rank
+from jaxic._frames.design import Design
+from jaxic._search.strategies import Space
+
+
+class Candidates(NamedTuple):
+    space: Space
+    names: list[str]  # of the optional terms
+    listed_sets: np.ndarray | None = None
+
+
+def from_formula(
+    design: Design, keep: str | Sequence[str] | None, factor: np.ndarray, n_extra: int
+) -> Candidates:
+    spec = design.specs[0]
+    terms = list(spec.formula)
+    kept = [t for t in terms if _is_default(t, design)] if keep is None else _named(keep, terms)
+    # Marginality: a kept interaction keeps its margins, and the intercept is a margin of all.
+    inside = [formulas.factors(term) for term in kept] + [frozenset()]
+    optional = [t for t in terms if not any(formulas.factors(t) <= whole for whole in inside)]
+    if formulas.INTERCEPT not in terms:
+        _refuse_recoded(design, optional)
+
+    p, count = len(design.names), len(optional)
+    columns = np.array([design.columns_of(spec, term) for term in optional], bool).reshape(count, p)
+    parts = [formulas.factors(term) for term in optional]
+    needs = np.array([[b < a for b in parts] for a in parts], bool).reshape(count, count)
+    always, estimable = ~columns.any(0), np.zeros(count, bool)
+    for term in range(count):
+        with_it = always | columns[estimable].any(0) | columns[term]
+        estimable[term] = estimable[needs[term]].all() and not rank.aliases(factor[:, with_it])
+    space = Space(
+        _with_extra(always, n_extra), np.pad(columns, ((0, 0), (0, n_extra))), needs, estimable
+    )
+    return Candidates(space, [formulas.label(term) for term in optional])
+
+
+def from_list(design: Design, n_extra: int) -> Candidates:
+    """One candidate for each formula after the first."""
+    specs = design.specs[1:]
+    each = [list(spec.formula) for spec in specs]
+    terms = list(dict.fromkeys(term for spec in design.specs for term in spec.formula))
+    optional = [
+        term
+        for term in terms
+        if not (_is_default(term, design) and all(term in listed for listed in each))
+    ]
+    sets = np.array([[term in listed for term in optional] for listed in each], bool)
+    masks = _with_extra(np.array([design.columns_of(spec) for spec in specs]), n_extra)
+    none = np.zeros((0, masks.shape[1]), bool)
+    space = Space(masks.all(0), none, np.zeros((0, 0), bool), np.zeros(0, bool), masks)
+    return Candidates(space, [formulas.label(term) for term in optional], sets)
+
+
+def _with_extra(masks: np.ndarray, n_extra: int) -> np.ndarray:
+    return np.concatenate([masks, np.ones((*masks.shape[:-1], n_extra), bool)], axis=-1)
+
+
+def _is_default(term: Term, design: Design) -> bool:
+    """The intercept and the treatment's main effect, however it is coded."""
+    return formulas.variables([term], design.dtypes) <= {design.arms.column}
+
+
+def _named(keep: str | Sequence[str], terms: list[Term]) -> list[Term]:
+    if not isinstance(keep, str | list | tuple):
+        raise InputError(f"keep must be text such as 'treat + age', or a list, not {keep!r}.")
+    by_label = {formulas.label(term): term for term in terms}
+    kept = []
+    for text in [keep] if isinstance(keep, str) else keep:
+        for term in [by_label[text]] if text in by_label else formulas.right_side(text, "keep"):
+            if term not in terms and term != formulas.INTERCEPT:
+                raise unknown("term in `keep`:", formulas.label(term), by_label)
+            kept.append(term)
+    return kept
+
+
+def _refuse_recoded(design: Design, optional: list[Term]) -> None:
+    """Without an intercept the first factor takes its place, and dropping it recodes the next."""
+    for row in design.specs[0].structure:
+        if row.term in optional and len(row.term.factors) == 1:
+            scoped = [f for scoped in row.scoped_terms for f in scoped.factors]
+            if any(f.factor.metadata.spans_intercept and not f.reduced for f in scoped):
+                raise InputError(
+                    f"The formula has no intercept, so the factor {formulas.label(row.term)!r} "
+                    "stands in for it and cannot be optional. Add the intercept, or put the factor "
+                    "in `keep`."
+                )
+
+
+def optional_names(design: Design) -> tuple[str, ...]:
+    terms = design.specs[0].formula
+    return tuple(formulas.label(term) for term in terms if not _is_default(term, design))

@@ -1,0 +1,84 @@
+"""Which sets of optional terms to try. A set is a boolean vector with one entry a term."""
+
+from collections.abc import Generator
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from jaxic._base.errors import InputError
+
+MAX_EXHAUSTIVE = 2**22
+
+# Yields sets to score, receives their values, and returns nothing: the best set scored wins.
+Walk: TypeAlias = Generator[np.ndarray, np.ndarray, None]
+
+
+class Space(NamedTuple):
+    """The candidates of a selection."""
+
+    always: np.ndarray  # (p,): the parameters in every candidate
+    columns: np.ndarray  # (T, p): the parameters of each optional term
+    needs: np.ndarray  # (T, T): whether a term needs another, which comes before it
+    estimable: np.ndarray  # (T,): the largest set that is not collinear
+    listed: np.ndarray | None = None  # (M, p): masks that replace the subsets of terms
+
+    @property
+    def n_terms(self) -> int:
+        return len(self.columns)
+
+    def masks(self, sets: np.ndarray) -> np.ndarray:
+        masks = np.tile(self.always, (len(sets), 1))
+        for term, columns in enumerate(self.columns):
+            masks[:, columns] |= sets[:, term, None]
+        return masks
+
+
+def all_sets(space: Space, limit: int = MAX_EXHAUSTIVE) -> np.ndarray | None:
+    """Every set that respects marginality, or None if there are more than `limit`."""
+    # Terms that need the same number of others cannot need each other, so they vary freely.
+    if space.n_terms and 2 ** int(np.bincount(space.needs.sum(1)).max()) > limit:
+        return None
+    sets = np.zeros((1, space.n_terms), bool)
+    for term, needs in enumerate(space.needs):
+        allowed = sets[:, needs].all(1)
+        if len(sets) + allowed.sum() > limit:
+            return None
+        grown = sets[allowed]
+        grown[:, term] = True
+        sets = np.concatenate([sets, grown])
+    return sets
+
+
+def too_many(space: Space) -> InputError:
+    return InputError(
+        f"An exhaustive search of {space.n_terms} terms has more than the limit of "
+        f"{MAX_EXHAUSTIVE:,} candidates. Use search='stepwise' or 'forward', or put terms in `keep`."
+    )
+
+
+def walk(space: Space, search: str) -> Walk:
+    """Add or drop one term at a time, for as long as the best such step lowers the criterion."""
+    current = space.estimable if search == "backward" else np.zeros(space.n_terms, bool)
+    values = {current.tobytes(): (yield current[None])[0]}
+    while True:
+        can_add = ~current & ~(space.needs & ~current).any(1) & (search != "backward")
+        can_drop = current & ~space.needs[current].any(0) & (search != "forward")
+        steps = current ^ np.eye(space.n_terms, dtype=bool)[can_add | can_drop]
+        fresh = steps[[step.tobytes() not in values for step in steps]]
+        if len(fresh):
+            values.update(zip((step.tobytes() for step in fresh), (yield fresh), strict=True))
+        if not len(steps):
+            return
+        here = values[current.tobytes()]
+        best = min(steps[::-1], key=lambda step: values[step.tobytes()])
+        # From a failed fit, going backward goes on until something can be fitted.
+        if not (values[best.tobytes()] < here or (search == "backward" and np.isinf(here))):
+            return
+        current = best
+
+
+def next_sets(steps: Walk, values: np.ndarray | None) -> np.ndarray | None:
+    try:
+        return next(steps) if values is None else steps.send(values)
+    except StopIteration:
+        return None

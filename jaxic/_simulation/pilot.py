@@ -1,0 +1,76 @@
+"""The limits of the estimates, from many generated samples pooled into one."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxic._base.errors import FitError
+from jaxic._base.status import Status
+from jaxic._criteria.candidate import largest_solution
+from jaxic._criteria.nuisance import Nuisance, fit_nuisance
+from jaxic._criteria.problem import build_problem, is_usable
+from jaxic._engine.trees import Function, first_status, to_numpy
+from jaxic._models.data import Units
+from jaxic._models.model import Model
+from jaxic._search.preparation import fit_shared, raise_for_failure
+from jaxic._simulation.replication import PILOT, TRAINING, Experiment, Limits, fit_candidates
+
+# The limits' own error adds about 1 / samples to an excess risk.
+_ROWS = 50_000
+_LEAST_SAMPLES = 50
+
+
+def find_limits(experiment: Experiment, setting: dict[str, Any], n_rows: int) -> Limits:
+    limits, status = to_numpy(_limits(experiment, setting, max(_LEAST_SAMPLES, _ROWS // n_rows)))
+    if status:
+        diagnose(experiment, setting)
+        raise FitError(
+            f"The model could not be fitted to a large sample: {Status(int(status)).message}. "
+            "With test_samples=0, the study runs without biases and risks."
+        )
+    return limits
+
+
+def diagnose(experiment: Experiment, setting: dict[str, Any]) -> None:
+    """Raise what the host can say about the first replication, whose values it can see."""
+    data = to_numpy(jax.jit(lambda: experiment.data(TRAINING, jnp.int64(0), setting))())
+    model, units = experiment.bound(data, setting)
+    method = max(experiment.methods, key=lambda method: (method.doubly_robust, method.augmented))
+    raise_for_failure(*fit_shared(model, units, method))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _limits(
+    experiment: Experiment, setting: dict[str, Array], samples: int
+) -> tuple[Limits, Array]:
+    def pooled(bind: Function) -> tuple[Model, Units]:
+        model, units = jax.vmap(
+            lambda index: bind(experiment.data(PILOT, index, setting), setting), out_axes=(None, 0)
+        )(jnp.arange(samples))
+        units = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), units)
+        return model, units._replace(cluster=None)
+
+    model, units = pooled(experiment.bound)
+    nuisance = risk_nuisance = fit_nuisance(model, units)
+    thetas = fit_candidates(experiment, model, units, nuisance)[1]
+    if experiment.risk_propensity is not None:
+        model, units = pooled(experiment.bound_for_risk)
+        risk_nuisance = fit_nuisance(model, units)
+    best = build_problem(model, units, risk_nuisance, False, False)
+    status = first_status(
+        (nuisance.status != Status.OK, nuisance.status),
+        (best.status != Status.OK, best.status),
+        (~is_usable(best.largest), best.largest.status),
+    )
+    limits = Limits(
+        _rowless(nuisance), thetas, _rowless(risk_nuisance), largest_solution(best).theta
+    )
+    return limits, status
+
+
+def _rowless(nuisance: Nuisance) -> Nuisance:
+    blocks = {name: b._replace(influence=jnp.zeros(0)) for name, b in nuisance.blocks.items()}
+    return nuisance._replace(blocks=blocks)

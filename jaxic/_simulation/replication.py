@@ -1,0 +1,150 @@
+"""One replication of a study, in pure JAX: generate, fit, score, and measure the true risk."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxic._base.errors import InputError
+from jaxic._criteria.candidate import evaluate, solve
+from jaxic._criteria.masks import flat_masks
+from jaxic._criteria.nuisance import Nuisance, fit_nuisance
+from jaxic._criteria.options import Method, bind_for
+from jaxic._criteria.problem import build_problem, build_stack
+from jaxic._criteria.rule import scored
+from jaxic._engine.functions import describe, traced_once
+from jaxic._engine.linalg import Basis
+from jaxic._engine.trees import Function, Node, PyTree
+from jaxic._models.data import Data, Units
+from jaxic._models.model import Model
+from jaxic._search import devices
+
+RISK = Method("ipwic", "ipw", "target", False)
+# Streams of keys. Changing one would change every stored study.
+TRAINING, TESTING, PILOT = range(3)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Experiment(Node):
+    """What a replication depends on, besides its number and its setting."""
+
+    generate: Function
+    model: Any
+    masks: Any
+    risk_propensity: Any
+    seed: Any
+    methods: tuple[Method, ...]
+    test_samples: int
+
+    _traced = ("model", "masks", "risk_propensity", "seed")
+
+    def model_at(self, setting: dict[str, Array]) -> Model:
+        return self.model(**setting) if callable(self.model) else self.model
+
+    def data(self, stream: int, index: Array, setting: dict[str, Array], copy: Any = 0) -> Data:
+        key = jax.random.key(self.seed, impl="threefry2x32")
+        for part in (stream, index, copy):
+            key = jax.random.fold_in(key, part)
+        data = traced_once(self.generate)(key, **setting)
+        if not isinstance(data, Data):
+            name = describe(self.generate, "generate")
+            raise InputError(f"{name} must return a jaxic.Data, not {type(data).__name__}.")
+        return data
+
+    def bound(self, data: Data, setting: dict[str, Array]) -> tuple[Model, Units]:
+        return bind_for(self.model_at(setting), data, *self.methods)
+
+    def bound_for_risk(self, data: Data, setting: dict[str, Array]) -> tuple[Model, Units]:
+        model = self.model_at(setting)
+        if self.risk_propensity is not None:
+            true = self.risk_propensity
+            true = true(**setting) if callable(true) else true
+            model = dataclasses.replace(model, propensity=true, truncate=None)
+        return bind_for(model, data, RISK)
+
+
+class Limits(NamedTuple):
+    """Where the estimates converge, from a large pilot sample."""
+
+    nuisance: Nuisance
+    theta: dict[str, Array]  # by estimator, (M, p)
+    risk_nuisance: Nuisance
+    best_theta: Array  # the largest candidate's, under the risk's own weights
+
+
+def fit_candidates(
+    experiment: Experiment, model: Model, units: Units, nuisance: Nuisance
+) -> tuple[list[Any], dict[str, Array]]:
+    """Each method's scores, and each estimator's thetas. Methods share an estimator's fits."""
+    masks = flat_masks(model, units, experiment.masks, batched=True)
+    scores, thetas = {}, {}
+    for estimator in dict.fromkeys(method.estimator for method in experiment.methods):
+        methods = [method for method in experiment.methods if method.estimator == estimator]
+        augmented = any(method.augmented for method in methods)
+        problem = build_problem(model, units, nuisance, estimator == "dr", augmented)
+        solutions = jax.vmap(functools.partial(solve, problem, batched=True))(masks)
+        thetas[estimator] = solutions.theta
+        for method in methods:
+            scores[method] = jax.vmap(functools.partial(evaluate, problem, method))(solutions)
+    return [scores[method] for method in experiment.methods], thetas
+
+
+def _loss(model: Model, units: Units, limit: Nuisance, method: Method, thetas: Array) -> Array:
+    """The method's loss on `units` at each theta, with the nuisance parameters at their limits."""
+    stack = build_stack(model, units, limit, method.augmented, augmented=False)[0]
+    identity = jnp.eye(thetas.shape[-1])
+    stack = stack._replace(objective=stack.objective._replace(basis=Basis(identity, identity)))
+    rows = stack.rows._replace(influence={})
+
+    def at(theta: Array) -> Array:
+        return -2 * jax.vmap(functools.partial(scored, stack, method, theta))(rows).sum()
+
+    return jax.vmap(at)(thetas)
+
+
+def replicate(
+    experiment: Experiment, setting: dict[str, Array], limits: Limits | None, index: Array
+) -> dict[str, Array]:
+    """Arrays of shape (criteria, candidates)."""
+    model, units = experiment.bound(experiment.data(TRAINING, index, setting), setting)
+    scores, thetas = fit_candidates(experiment, model, units, fit_nuisance(model, units))
+    result = {
+        name: jnp.stack([getattr(score, name) for score in scores])
+        for name in ("value", "penalty", "status")
+    }
+    if limits is None:
+        return result | dict.fromkeys(("bias", "excess_risk"), result["value"] * jnp.nan)
+
+    def above_limit(units: Units, method: Method) -> Array:
+        # The loss at the limit has the same mean in both samples, and removes most of the noise.
+        both = jnp.concatenate([thetas[method.estimator], limits.theta[method.estimator]])
+        return jnp.subtract(*jnp.split(_loss(model, units, limits.nuisance, method, both), 2))
+
+    def on_fresh_sample(copy: Array) -> tuple[Array, Array]:
+        data = experiment.data(TESTING, index, setting, copy)
+        fresh, for_risk = (
+            experiment.bound(data, setting)[1],
+            experiment.bound_for_risk(data, setting),
+        )
+        best = _loss(*for_risk, limits.risk_nuisance, RISK, limits.best_theta[None])
+        risks = {k: _loss(*for_risk, limits.risk_nuisance, RISK, v) for k, v in thetas.items()}
+        return (
+            jnp.stack([above_limit(fresh, method) for method in experiment.methods]),
+            jnp.stack([risks[method.estimator] - best for method in experiment.methods]),
+        )
+
+    fresh, excess = jax.lax.map(on_fresh_sample, jnp.arange(experiment.test_samples))
+    own = jnp.stack([above_limit(units, method) for method in experiment.methods])
+    return result | {"bias": fresh.mean(0) - own, "excess_risk": excess.mean(0) / len(units.y)}
+
+
+@jax.jit
+def replicate_chunk(
+    experiment: Experiment, setting: dict[str, Array], limits: Limits | None, indices: Array
+) -> PyTree:
+    return devices.sharded_map(
+        lambda shared, index: replicate(*shared, index), (experiment, setting, limits), indices
+    )

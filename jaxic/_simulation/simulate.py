@@ -1,0 +1,200 @@
+"""`jaxic.simulate`: thousands of selections as compiled batches."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxic._base.choices import Risk
+from jaxic._base.errors import InputError, JaxicError, check_count, warn
+from jaxic._base.status import Status
+from jaxic._criteria.masks import flat_masks
+from jaxic._engine.functions import checked_function, describe
+from jaxic._engine.precision import in_float64
+from jaxic._engine.trees import Function, to_numpy
+from jaxic._models.data import Units
+from jaxic._models.model import Model
+from jaxic._search import devices
+from jaxic._search.progress import progress
+from jaxic._simulation import arguments, pilot
+from jaxic._simulation.checkpoint import FIELDS, Checkpoint
+from jaxic._simulation.replication import TRAINING, Experiment
+from jaxic._simulation.study import Study
+from jaxic._simulation.workers import Task, check_executor, run_task, run_tasks
+
+_PROBED = 4
+
+
+@in_float64
+def simulate(
+    generate: Function,
+    model: Model | Function,
+    masks: Any,
+    criteria: Sequence[str] | Mapping[str, Any] = ("dric",),
+    replications: int = 1000,
+    seed: int = 0,
+    *,
+    grid: Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Any]] | None = None,
+    risk: Risk = "target",
+    small_sample: bool = False,
+    risk_propensity: Any = None,
+    test_samples: int = 1,
+    chunk_size: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: str | Path | None = None,
+) -> Study:
+    """Repeat a selection on generated data. Replication r depends on `seed` and r alone.
+
+    Args:
+        generate: `generate(key)`, written in JAX, returns a `Data`. With a grid, it also gets each
+            setting as a keyword, as a traced float: a setting cannot change a shape.
+        model: A `Model`, or a function from the settings to one.
+        masks: The M candidates, as for `score`.
+        criteria: Names from `"dric"`, `"ipwic"`, `"adric"`, `"qicw"` and `"qicw_dr"`; or a mapping
+            from labels to options, such as `{"small": {"criterion": "dric", "small_sample": True}}`.
+        grid: A mapping from each setting to its values, which are crossed; or a list of points.
+        risk: The default for every criterion.
+        small_sample: The default for every criterion.
+        risk_propensity: The propensity that weights the excess risk, or a function from the
+            settings to it. By default, the limit of the model's own. If that model is wrong, pass
+            the true `KnownPropensity` to measure the risk in the true target population.
+        test_samples: Fresh samples on which each replication's bias and risk are measured. With 0,
+            they are not measured.
+        chunk_size: Replications in one call of the compiled program. By default, from its memory.
+        executor: Runs the chunks, in other processes or on other machines.
+        checkpoint: A folder that keeps finished chunks, so that the same call resumes the study.
+    """
+    check_count("replications", replications)
+    check_count("seed", seed, 0)
+    check_count("test_samples", test_samples, 0)
+    if chunk_size is not None:
+        check_count("chunk_size", chunk_size)
+    if risk_propensity is not None and not test_samples:
+        raise InputError("risk_propensity weights the test samples, so test_samples cannot be 0.")
+    check_executor(executor)
+    methods = arguments.checked_criteria(criteria, risk, small_sample)
+    points = arguments.checked_grid(grid)
+    settings = [arguments.as_arrays(point) for point in points or [{}]]
+    experiment = Experiment(
+        checked_function(generate, "generate"),
+        *jax.tree.map(_on_host, (model, None, risk_propensity)),
+        np.int64(seed),
+        tuple(methods.values()),
+        test_samples,
+    )
+    bound, units = _trial(experiment, settings[0])
+    masks = flat_masks(bound, units, masks, batched=True)
+    experiment = dataclasses.replace(experiment, masks=masks)
+
+    size = devices.chunk_size(replications, _replication_bytes(units, masks), chunk_size)
+    templates = [
+        Task(
+            g,
+            s,
+            pilot.find_limits(experiment, s, len(units.y)) if test_samples else None,
+            np.arange(0),
+            size,
+        )
+        for g, s in enumerate(settings)
+    ]
+    store = None if checkpoint is None else _opened(checkpoint, experiment, templates)
+    results = _run(experiment, templates, replications, executor, store)
+    _report_failures(experiment, settings[0], results["status"])
+    return Study(list(methods), points, results)
+
+
+def _on_host(leaf: Any) -> Any:
+    """A JAX array would be unpickled as float32 on a worker."""
+    return to_numpy(leaf) if isinstance(leaf, jax.Array) else leaf
+
+
+def _trial(experiment: Experiment, setting: dict[str, Any]) -> tuple[Model, Units]:
+    """The shapes of one replication."""
+    try:
+        return _bound_shapes.eval_shape(experiment, setting)
+    except JaxicError:
+        raise
+    except Exception as error:
+        reason = (str(error).splitlines() or [""])[0]
+        raise InputError(
+            f"{describe(experiment.generate, 'generate')} or the model could not be traced: "
+            f"{type(error).__name__}: {reason} They must use jax.random and jax.numpy, accept every "
+            "setting of the grid, and take no shape from a setting."
+        ) from error
+
+
+@jax.jit
+def _bound_shapes(experiment: Experiment, setting: dict[str, Any]) -> tuple[Model, Units]:
+    return experiment.bound(experiment.data(TRAINING, experiment.seed, setting), setting)
+
+
+def _replication_bytes(units: Units, masks: np.ndarray) -> int:
+    n, n_arms, _ = units.x.shape
+    return 8 * n * n_arms * masks.shape[1] * (len(masks) + 8)
+
+
+def _opened(folder: str | Path, experiment: Experiment, templates: list[Task]) -> Checkpoint:
+    def probe(task: Task) -> list[np.ndarray]:
+        parts = [np.arange(_PROBED)[k : k + task.size] for k in range(0, _PROBED, task.size)]
+        runs = [run_task(experiment, task._replace(indices=part)) for part in parts]
+        return [np.concatenate([run[name] for run in runs]) for name in FIELDS]
+
+    described = {
+        "seed": int(experiment.seed),
+        "criteria": [dataclasses.asdict(method) for method in experiment.methods],
+        "masks": experiment.masks.astype(int).tolist(),
+        "grid": [{k: v.tolist() for k, v in task.setting.items()} for task in templates],
+        "test_samples": int(experiment.test_samples),
+    }
+    return Checkpoint(folder, described, np.array([probe(task) for task in templates]))
+
+
+def _run(
+    experiment: Experiment,
+    templates: list[Task],
+    replications: int,
+    executor: Executor | None,
+    store: Checkpoint | None,
+) -> dict[str, np.ndarray]:
+    shape = (len(templates), replications, len(experiment.methods), len(experiment.masks))
+    results = {name: np.empty(shape, np.int32 if name == "status" else float) for name in FIELDS}
+    done = np.zeros(shape[:2], bool)
+
+    def record(position: int, indices: np.ndarray, chunk: dict[str, np.ndarray]) -> None:
+        wanted = indices < replications
+        for name in FIELDS:
+            results[name][position, indices[wanted]] = chunk[name][wanted]
+        done[position, indices[wanted]] = True
+
+    for stored in store.load() if store else ():
+        record(*stored)
+    tasks = []
+    for task in templates:
+        left = np.flatnonzero(~done[task.position])
+        tasks += [
+            task._replace(indices=left[k : k + task.size]) for k in range(0, len(left), task.size)
+        ]
+    with progress(int((~done).sum()), "replications") as advance:
+        for task, chunk in run_tasks(experiment, tasks, executor):
+            if store:
+                store.save(task.position, task.indices, chunk)
+            record(task.position, task.indices, chunk)
+            advance(len(task.indices))
+    return results
+
+
+def _report_failures(experiment: Experiment, setting: dict[str, Any], status: np.ndarray) -> None:
+    lost = (status != Status.OK).all(-1)
+    if not lost.any():
+        return
+    if lost.all():
+        pilot.diagnose(experiment, setting)
+    cause = Status(np.bincount(status[lost].ravel()).argmax())
+    warn(
+        f"In {lost.any(-1).sum():,} of {lost[..., 0].size:,} replications, every candidate failed "
+        f"for some criterion, most often because {cause.message}. summary() counts them."
+    )

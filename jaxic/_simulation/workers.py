@@ -1,0 +1,84 @@
+"""Running chunks of replications here, or on an executor's workers."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
+from typing import Any, NamedTuple
+
+import cloudpickle
+import jax
+import numpy as np
+
+from jaxic._base.errors import InputError
+from jaxic._engine.precision import in_float64
+from jaxic._search import devices
+from jaxic._simulation.replication import Experiment, Limits, replicate_chunk
+
+_MAX_PENDING = 1024
+
+
+class Task(NamedTuple):
+    position: int  # of the setting in the grid
+    setting: dict[str, Any]
+    limits: Limits | None
+    indices: np.ndarray
+    size: int
+
+
+def run_task(experiment: Experiment, task: Task) -> dict[str, np.ndarray]:
+    size = -(-task.size // jax.local_device_count()) * jax.local_device_count()
+    indices = devices.padded(task.indices, size)
+    results = replicate_chunk(experiment, task.setting, task.limits, indices)
+    return {name: np.asarray(values)[: len(task.indices)] for name, values in results.items()}
+
+
+def check_executor(executor: Any) -> None:
+    if not isinstance(executor, Executor | None):
+        raise InputError(
+            "executor must be a concurrent.futures.Executor. For Dask, pass client.get_executor()."
+        )
+    context = getattr(executor, "_mp_context", None)
+    if (
+        isinstance(executor, ProcessPoolExecutor)
+        and context
+        and context.get_start_method() == "fork"
+    ):
+        raise InputError(
+            "JAX deadlocks in a forked process. Create the pool with "
+            "mp_context=multiprocessing.get_context('spawn')."
+        )
+
+
+def run_tasks(
+    experiment: Experiment, tasks: Sequence[Task], executor: Executor | None
+) -> Iterator[tuple[Task, dict[str, np.ndarray]]]:
+    """Each task with its results, as they finish."""
+    if executor is None:
+        yield from devices.overlapped(lambda task: (task, run_task(experiment, task)), tasks)
+        return
+    payload = cloudpickle.dumps(experiment)
+    waiting = list(reversed(tasks))
+    pending: dict[Future[dict[str, np.ndarray]], Task] = {}
+    try:
+        while waiting or pending:
+            while waiting and len(pending) < _MAX_PENDING:
+                task = waiting.pop()
+                pending[executor.submit(_run_on_worker, payload, task)] = task
+            done = wait(pending, return_when=FIRST_COMPLETED).done
+            # Results go first, so that they reach the checkpoint before a failure ends the study.
+            for future in sorted(done, key=lambda f: f.cancelled() or f.exception() is not None):
+                yield pending.pop(future), future.result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+@in_float64
+def _run_on_worker(payload: bytes, task: Task) -> dict[str, np.ndarray]:
+    return run_task(_unpickled(payload), task)
+
+
+@functools.lru_cache(maxsize=4)
+def _unpickled(payload: bytes) -> Experiment:
+    """The same function objects for every task, so that a worker compiles once."""
+    return cloudpickle.loads(payload)
