@@ -13,6 +13,7 @@ from jaxic._criteria.detail import Detail, detail
 from jaxic._criteria.nuisance import Nuisance
 from jaxic._criteria.options import Method, bind_for
 from jaxic._criteria.problem import Problem
+from jaxic._engine.compiling import program
 from jaxic._engine.trees import to_numpy
 from jaxic._frames import diagnostics
 from jaxic._frames.diagnostics import Weighting
@@ -76,7 +77,7 @@ def fit_what_is_shared(sample: Sample, model: Model, data: Data, method: Method)
     return Shared(sample, method, to_numpy(problem), weighting, largest, largest_detail, p_value)
 
 
-@jax.jit
+@program()
 def _largest_and_weights(problem: Problem) -> tuple[Solution, Weighting]:
     stack = problem.stack
     model, params = stack.objective.model, stack.nuisance.params

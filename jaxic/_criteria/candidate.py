@@ -7,11 +7,11 @@ from jax import Array
 
 from jaxic._base.status import Status
 from jaxic._criteria.options import Method
-from jaxic._criteria.problem import Problem, climb, is_usable, restricted
+from jaxic._criteria.problem import Problem, climb, restricted
 from jaxic._criteria.rule import Totals, totals
 from jaxic._criteria.tables import Tables, looked_up
 from jaxic._engine.linalg import orthonormalize
-from jaxic._engine.newton import quadratic_step
+from jaxic._engine.newton import is_usable, quadratic_step
 from jaxic._engine.trees import PyTree, all_finite, first_status
 
 

@@ -1,9 +1,7 @@
 """One chosen candidate, unit by unit."""
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +10,7 @@ from jaxic._criteria.options import Method
 from jaxic._criteria.problem import Problem
 from jaxic._criteria.rule import independent, summed, unit_shares
 from jaxic._engine.blocks import map_rows
+from jaxic._engine.compiling import program
 
 
 class Detail(NamedTuple):
@@ -20,7 +19,7 @@ class Detail(NamedTuple):
     penalty_shares: Array  # each unit's, or each cluster's and then zeros
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@program(1)
 def detail(problem: Problem, method: Method, solution: Solution) -> Detail:
     stack, point, inverse = problem.stack, solution.point, solution.inverse
     cross = stack.cross_derivatives(point)

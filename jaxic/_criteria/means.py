@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxic._criteria.objective import Objective
 from jaxic._criteria.stack import Stack
+from jaxic._engine.compiling import program
 from jaxic._models.weights import all_weights
 
 
@@ -30,7 +31,7 @@ def arm_means(
     return means, share[:, :, None] * (predicted[:, None] - means)
 
 
-@jax.jit
+@program()
 def arm_means_with_influence(
     stack: Stack, point: Array, influence: Array, groups: Array
 ) -> tuple[Array, Array]:

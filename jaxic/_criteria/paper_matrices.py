@@ -1,6 +1,5 @@
 """The matrices that Baba and Ninomiya name, read off the stack."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +12,7 @@ from jaxic._criteria.options import Method
 from jaxic._criteria.problem import Problem
 from jaxic._criteria.rule import independent, scored
 from jaxic._criteria.stack import Rows
+from jaxic._engine.compiling import program
 
 
 class Matrices(NamedTuple):
@@ -38,7 +38,7 @@ class Matrices(NamedTuple):
     D3: Any  # scalar: the same for beta
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@program(1)
 def paper_matrices(problem: Problem, method: Method, solution: Solution) -> Matrices:
     """Over all of theta. The caller cuts out the entries that the mask holds at zero."""
     stack, point = problem.stack, solution.point

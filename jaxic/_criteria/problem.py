@@ -16,7 +16,7 @@ from jaxic._criteria.stack import Rows, Stack
 from jaxic._engine.blocks import map_rows, sum_blocks, thinned
 from jaxic._engine.fitting import maximize
 from jaxic._engine.linalg import Basis, orthonormalize
-from jaxic._engine.newton import Local, Root, newton, quadratic_step
+from jaxic._engine.newton import Local, Root, is_usable, newton, quadratic_step
 from jaxic._engine.optimizers import descend
 from jaxic._engine.structure import is_quadratic
 from jaxic._engine.trees import Node, first_status, one_row
@@ -118,12 +118,7 @@ def build_problem(
         ((largest.status != Status.NON_FINITE) & ~(error < quadrature.TOLERANCE),
          Status.INACCURATE_QUADRATURE),
     )  # fmt: skip
-    return Problem(stack, largest, start, constant, status, quadratic)
-
-
-def is_usable(root: Root) -> Array:
-    """Whether a fit found a maximum, even if not a unique one."""
-    return (root.status == Status.OK) | (root.status == Status.NOT_IDENTIFIED)
+    return Problem(stack.with_shared_cross(point), largest, start, constant, status, quadratic)
 
 
 def restricted(local: Local, span: Array) -> Local:

@@ -12,7 +12,8 @@ from jaxic._criteria.objective import Objective, Terms
 from jaxic._engine.blocks import sum_blocks
 from jaxic._engine.fitting import local_objective
 from jaxic._engine.newton import Local
-from jaxic._engine.trees import PyTree
+from jaxic._engine.structure import degree
+from jaxic._engine.trees import PyTree, one_row
 from jaxic._models.data import Units
 from jaxic._models.quadrature import Grid
 
@@ -31,6 +32,7 @@ class Stack(NamedTuple):
     objective: Objective
     nuisance: Nuisance
     rows: Rows
+    cross: dict[str, Array] | None = None  # `cross_derivatives`, if they are constant
 
     def unit_objective(self, point: Array, row: Rows) -> Array:
         beta = self.nuisance.params.get("outcome")
@@ -54,6 +56,8 @@ class Stack(NamedTuple):
 
     def cross_derivatives(self, point: Array) -> dict[str, Array]:
         """The Jacobian of theta's summed equations in each nuisance block, (p, q)."""
+        if self.cross is not None:
+            return self.cross
 
         def block(rows: Rows, counted: Array) -> dict[str, Array]:
             def summed(point: Array, changes: dict[str, Array]) -> Array:
@@ -66,6 +70,19 @@ class Stack(NamedTuple):
             return {name: in_one_block(name, u.shape[1]) for name, u in rows.influence.items()}
 
         return sum_blocks(block, self.rows) if self.rows.influence else {}
+
+    def with_shared_cross(self, point: Array) -> "Stack":
+        """Compute the cross-derivatives once if they are constant, as with a canonical link."""
+
+        def along(point: Array, row: Rows) -> Array:
+            def moved(changes: dict[str, Array]) -> Array:
+                return self.moved_objective(point, row, changes)
+
+            return jax.jvp(moved, (row.influence,), (row.influence,))[1]
+
+        if self.objective.expectation is None or degree(along, point, one_row(self.rows)) > 1:
+            return self
+        return self._replace(cross=self.cross_derivatives(point))
 
     def corrected_score(self, point: Array, cross: dict[str, Array], row: Rows) -> Array:
         """J_theta times the unit's influence on theta: J is block triangular."""

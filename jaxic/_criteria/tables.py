@@ -44,11 +44,11 @@ def _packed(form: Array) -> Array:
 
 
 def tabulate(stack: Stack, method: Method, centre: Array, covariance: bool) -> Tables:
-    cross = _affine(stack.cross_derivatives, centre)
+    cross = None if stack.cross is not None else _affine(stack.cross_derivatives, centre)
 
     def shares(point: Array, row: Rows) -> tuple[Array, Array, Array]:
         terms = jnp.concatenate([jnp.ones(1), point - centre])
-        at_point = jax.tree.map(lambda table: table @ terms, cross)
+        at_point = stack.cross or jax.tree.map(lambda table: table @ terms, cross or {})
         unit = unit_shares(stack, method, point, at_point, None, row)
         return unit.scored, unit.slope, unit.corrected
 

@@ -4,6 +4,7 @@ Batched LAPACK calls can deadlock in jaxlib 0.10 and 0.11, and every function he
 `vmap`. Each one also reports the directions it could not resolve, so that callers set a status.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -40,6 +41,13 @@ def _or_one(size: Array) -> Array:
     return jnp.where(size > 0, size, 1.0)
 
 
+def _inner(rows: Array, vector: Array) -> Array:
+    # Under vmap, XLA fuses a few additions into one kernel, but runs a short reduction slowly.
+    if len(vector) > 32:
+        return rows @ vector
+    return functools.reduce(jnp.add, jnp.unstack(rows * vector, axis=1))
+
+
 def orthonormalize(matrix: Array) -> Orthonormal:
     """Modified Gram-Schmidt. A dependent column is only rescaled, so the basis stays invertible."""
     n, p = matrix.shape
@@ -51,14 +59,15 @@ def orthonormalize(matrix: Array) -> Orthonormal:
         squared = jnp.sum(work[..., :n] ** 2, axis=-1)
         return squared, squared <= DEPENDENT**2 * jnp.sum(work[..., n:] ** 2, axis=-1)
 
-    def eliminate(work: Array, j: Array) -> tuple[Array, Array]:
-        pivot = work[j]
+    def eliminate(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
+        work, pivot = state
         squared, dependent = lengths(pivot)
-        overlap = jnp.sum(work[:, :n] * pivot[:n], axis=1)
+        overlap = _inner(work[:, :n], pivot[:n])
         share = jnp.where((index > j) & ~dependent, overlap / _or_one(squared), 0.0)
-        return work - share[:, None] * pivot, share
+        work -= share[:, None] * pivot
+        return (work, work[jnp.minimum(j + 1, p - 1)]), share
 
-    work, shares = jax.lax.scan(eliminate, start, index)
+    (work, _), shares = jax.lax.scan(eliminate, (start, start[0]), index)
     squared, dependent = lengths(work)
     length = jnp.where(dependent, 1.0, jnp.sqrt(squared))[:, None]
     work = jnp.where(dependent[:, None], start, work) / length

@@ -49,6 +49,11 @@ class _State(NamedTuple):
     status: Array
 
 
+def is_usable(root: Root) -> Array:
+    """Whether a fit found a maximum, even if not a unique one."""
+    return (root.status == Status.OK) | (root.status == Status.NOT_IDENTIFIED)
+
+
 def quadratic_step(local: Local, point: Array) -> Root:
     """The exact maximum of a quadratic objective."""
     inverse = invert_symmetric(local.curvature)

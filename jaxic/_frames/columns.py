@@ -89,7 +89,7 @@ def labels(series: pd.Series) -> pd.Categorical:
         return series.array.remove_unused_categories()
     if holds_numbers(series):
         numbers(series)
-    # Inferring again from plain objects gives the same labels for NumPy, nullable and Arrow columns.
+    # Inferring from plain objects gives the same labels for NumPy, nullable and Arrow columns.
     return pd.Categorical(series.astype(object).infer_objects())
 
 
@@ -128,7 +128,9 @@ def _check_text(series: pd.Series) -> None:
 
 def _refuse_numeric_text(series: pd.Series) -> None:
     text = series.dropna().astype(str)
-    is_number = pd.to_numeric(text.str.strip().str.replace(",", ""), errors="coerce").notna()
+    is_number = pd.to_numeric(
+        text.str.replace(r"[\s,'$€£%]", "", regex=True), errors="coerce"
+    ).notna()
     if len(text) and is_number.mean() >= 0.5:
         stray = text[~is_number].unique()
         found = f"numbers and also {listing(stray, 4)}" if len(stray) else "numbers stored as text"

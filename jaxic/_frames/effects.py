@@ -97,8 +97,13 @@ def tidy_effects(
 ) -> pd.DataFrame:
     """One row for each mean and contrast. Each figure has a (G, H) array for either kind."""
     rows = [
-        (group, name, label, arms.labels[contrast.reference] if kind else None)
-        + tuple(float(pair[kind][g, arm]) for pair in figures.values())
+        (
+            group,
+            name,
+            label,
+            arms.labels[contrast.reference] if kind else None,
+            *(float(pair[kind][g, arm]) for pair in figures.values()),
+        )
         for g, group in enumerate(groups)
         for kind, name in enumerate(("mean", contrast.name))
         for arm, label in enumerate(arms.labels)

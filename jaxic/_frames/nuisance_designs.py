@@ -60,7 +60,7 @@ def joined(matrix: Matrix, extra: Sequence[np.ndarray], names: Sequence[str]) ->
 
 
 def check_each_arm(design: Matrix, arm: np.ndarray, fitted: np.ndarray, arms: Arms) -> list[str]:
-    """Refuse an outcome model that an arm cannot fit. Returns cautions about those it barely can."""
+    """Refuse an outcome model that an arm cannot fit. Returns cautions about lesser faults."""
     cautions = []
     for position, label in enumerate(arms.labels):
         rows = fitted & (arm == position)
@@ -69,8 +69,8 @@ def check_each_arm(design: Matrix, arm: np.ndarray, fitted: np.ndarray, arms: Ar
         check_rows(len(design.names), int(rows.sum()), role, remedy)
         if found := rank.aliases(rank.triangle(design.values, rows)):
             cautions.append(
-                f"Within arm {label!r}, {rank.describe(found, design.names)}, so that arm's outcome "
-                "model leaves it out."
+                f"Within arm {label!r}, {rank.describe(found, design.names)}, so that arm's "
+                "outcome model leaves it out."
             )
     return cautions
 

@@ -99,7 +99,7 @@ def checked_units(data: Data) -> Units:
     y, x = as_float(data.y, "y"), as_float(data.x, "x")
     if x.ndim != 3 or x.shape[1] < 2 or not x.size:
         raise InputError(
-            f"x must have shape (N, H, p), a design row for each of two or more arms, not {x.shape}."
+            f"x must have shape (N, H, p), a row for each of two or more arms, not {x.shape}."
         )
     n, n_arms, _ = x.shape
     blocks = {name: getattr(data, name) for name in ("z", "outcome_z", "censoring_z")}

@@ -1,6 +1,5 @@
 """The model being selected: any likelihood, or one of a single linear index."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -164,12 +163,6 @@ def _at_a_typical_index(family: Family, y: Array) -> Array:
 
 def shifted(eta: Array, offset: Any, sign: int = 1) -> Array:
     return eta if offset is None else eta + sign * offset
-
-
-def regression(method: Callable[..., Array], params: Array, y: Array, x: Array, unit: Any) -> Array:
-    """A family's `method` for one row `x`, where `params` holds coefficients and then extras."""
-    p = len(x)
-    return method(y, shifted(x @ params[:p], unit.offset), params[p:], unit.trials)
 
 
 def check_likelihood(likelihood: Any) -> None:

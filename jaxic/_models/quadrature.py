@@ -83,7 +83,7 @@ def place(log_p: LogDensity, support: Support, near: Array, nodes: int) -> Grid 
 def rule(
     log_p: LogDensity, support: Support, grid: Grid | None, nodes: int, shifted: bool = False
 ) -> Rule:
-    """Nodes and log-masses. The `shifted` rule falls between the nodes of the other, to check it."""
+    """Nodes and log-masses. The `shifted` rule falls between the other's nodes, to check it."""
     if grid is None:
         y, log_width = jnp.array(support), jnp.zeros(len(support))
     elif support == "count":

@@ -1,7 +1,6 @@
 """Divergences that bound the pull of an outlier, as wrappers of any family."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,13 +9,13 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxic._base.errors import InputError, check_between
-from jaxic._base.status import Status
 from jaxic._engine.fitting import maximize, params_of
+from jaxic._engine.newton import is_usable
 from jaxic._engine.trees import Function, PyTree
 from jaxic._models import quadrature
 from jaxic._models.data import Units
 from jaxic._models.families import as_family
-from jaxic._models.likelihood import Family, regression
+from jaxic._models.likelihood import Family, shifted
 from jaxic._models.quadrature import LogDensity
 from jaxic._models.support import Support
 
@@ -30,6 +29,8 @@ class Robust(Family):
         base = as_family(family)
         if isinstance(base, Robust):
             raise InputError(f"{base.name} is robust already. Wrap the plain family.")
+        # A robust estimate depends on the scale, so the scale cannot be treated as a constant.
+        base = base._replace(_shared=False)
         vars(self).update(vars(base))
         self.base = base
         self.power = check_between("power", power, 0, math.inf)
@@ -73,14 +74,13 @@ class Robust(Family):
         return self.base._for_outcome(spread_matters=True)
 
     def _start(self, units: Units, x: Array, weights: Array) -> tuple[Array, Array]:
-        def objective(method: Callable[..., Array]) -> Function:
-            return lambda params, row: regression(method, params, row[0].y, row[1], row[0])
+        def log_density(params: Array, row: tuple[Units, Array]) -> Array:
+            unit, x = row
+            eta = shifted(x @ params[: len(x)], unit.offset)
+            return self._log_density(unit.y, eta, params[len(x) :], unit.trials)
 
         start = jnp.concatenate(self.base._start(units, x, weights))
-        params = trimmed_start(objective(self._log_density), start, (units, x), weights)
-        if self._shared:
-            fitted = maximize(objective(self._loss), params, (units, x), weights, restart=False)
-            params = jnp.where(_usable(fitted.root.status), params_of(fitted), jnp.nan)
+        params = trimmed_start(log_density, start, (units, x), weights)
         return params[: x.shape[1]], params[x.shape[1] :]
 
 
@@ -114,7 +114,7 @@ def trimmed_start(log_density: Function, init: PyTree, units: PyTree, weights: A
         params, kept = state
         fitted = maximize(objective, params, units, kept, restart=False)
         # Trimming a discrete outcome can separate it. The previous fit then stands.
-        params = jnp.where(_usable(fitted.root.status), params_of(fitted), params)
+        params = jnp.where(is_usable(fitted.root), params_of(fitted), params)
         logs = jax.vmap(objective, (None, 0))(params, units)
         quartile, median = jnp.nanquantile(
             jnp.where(weights > 0, logs, jnp.nan), jnp.array([0.25, 0.5])
@@ -122,7 +122,3 @@ def trimmed_start(log_density: Function, init: PyTree, units: PyTree, weights: A
         return params, jnp.where(logs >= jnp.minimum(quartile, median - 1.5), weights, 0.0)
 
     return unravel(jax.lax.fori_loop(0, _TRIMMING_ROUNDS, refit, (start, weights))[0])
-
-
-def _usable(status: Array) -> Array:
-    return (status == Status.OK) | (status == Status.NOT_IDENTIFIED)

@@ -6,7 +6,6 @@ error shows that one of the models is wrong, and a wrong propensity model mislea
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -14,8 +13,10 @@ from jaxic._criteria.candidate import largest_solution
 from jaxic._criteria.detail import detail
 from jaxic._criteria.nuisance import Nuisance
 from jaxic._criteria.options import Method
-from jaxic._criteria.problem import Problem, build_problem, is_usable
+from jaxic._criteria.problem import Problem, build_problem
 from jaxic._engine.blocks import sum_clusters
+from jaxic._engine.compiling import program
+from jaxic._engine.newton import is_usable
 from jaxic._engine.trees import to_numpy
 
 LEVEL = 0.01
@@ -27,13 +28,13 @@ class Agreement(NamedTuple):
     p_value: float
 
 
-@jax.jit
+@program()
 def _weighted_fit(problem: Problem, nuisance: Nuisance) -> tuple[Array, Array, Array]:
     """The largest IPW fit and its influence, in the coordinates of the DR `problem`."""
     objective = problem.stack.objective
     ipw = build_problem(objective.model, problem.stack.rows.unit, nuisance, False, False)
     change = objective.basis.from_params @ ipw.stack.objective.basis.to_params
-    influence = detail(
+    influence = detail.function(
         ipw, Method("ipwic", "ipw", "target", False), largest_solution(ipw)
     ).influence
     comparable = is_usable(ipw.largest) & is_usable(problem.largest)

@@ -3,7 +3,7 @@
 import functools
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -50,6 +50,8 @@ def chunk_size(total: int, item_bytes: int, requested: int | None = None) -> int
         most = max(1, (limit // 4 if limit else _CPU_CHUNK_BYTES) // item_bytes) * len(devices)
         chunks = -(-total // most)
         requested = -(-total // chunks)
+        if requested > 8:  # whole SIMD vectors
+            requested = -(-requested // 8) * 8
     return -(-min(requested, total) // len(devices)) * len(devices)
 
 
@@ -58,14 +60,10 @@ def padded(items: np.ndarray, size: int) -> np.ndarray:
     return items[np.minimum(np.arange(size), len(items) - 1)]
 
 
-def overlapped(function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
+def overlapped(function: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
     """`map`, a few items at a time: XLA keeps one CPU core busy with a loop of small kernels."""
     threads = _thread_count()
-    items = iter(items)
-    for first in items:
-        yield function(first)  # alone, so that the program is compiled once
-        break
-    if threads == 1:
+    if threads == 1 or len(items) == 1:
         yield from map(function, items)
         return
     pending: deque[Future[U]] = deque()

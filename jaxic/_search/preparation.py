@@ -1,6 +1,5 @@
 """Fitting what candidates share, with the retries and errors that only the host can give."""
 
-import jax
 import numpy as np
 
 from jaxic._base.errors import FitError, InputError, warn
@@ -8,14 +7,15 @@ from jaxic._base.status import Status
 from jaxic._criteria.nuisance import Nuisance, fit_nuisance
 from jaxic._criteria.options import Method
 from jaxic._criteria.problem import Problem, build_problem
+from jaxic._engine.compiling import program
 from jaxic._engine.functions import describe
 from jaxic._models.data import Units
 from jaxic._models.likelihood import Family, name_of
 from jaxic._models.model import Model
 from jaxic._models.robust import Robust
 
-compiled_nuisance = jax.jit(fit_nuisance)
-compiled_problem = jax.jit(build_problem, static_argnums=(3, 4))
+compiled_nuisance = program()(fit_nuisance)
+compiled_problem = program(3, 4)(build_problem)
 
 _MAX_NODES = 4096
 _MAX_NODE_VALUES = 2**25

@@ -1,6 +1,5 @@
 """Scoring any number of candidates against one prepared problem."""
 
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,15 +12,16 @@ from jaxic._criteria.options import Method
 from jaxic._criteria.problem import Problem
 from jaxic._criteria.rule import block_limit
 from jaxic._criteria.tables import Tables, tabulate
+from jaxic._engine.compiling import program
 from jaxic._engine.trees import PyTree, to_numpy
 from jaxic._search import devices
 from jaxic._search.preparation import with_optimizer
 from jaxic._search.progress import progress
 
-_compiled_tables = jax.jit(tabulate, static_argnums=(1, 3))
+_compiled_tables = program(1, 3)(tabulate)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(0, 1)
 def score_chunk(
     method: Method, fields: tuple[str, ...], problem: Problem, tables: Tables | None, masks: Any
 ) -> dict[str, PyTree]:

@@ -52,7 +52,7 @@ def all_sets(space: Space, limit: int = MAX_EXHAUSTIVE) -> np.ndarray | None:
 def too_many(space: Space) -> InputError:
     return InputError(
         f"An exhaustive search of {space.n_terms} terms has more than the limit of "
-        f"{MAX_EXHAUSTIVE:,} candidates. Use search='stepwise' or 'forward', or put terms in `keep`."
+        f"{MAX_EXHAUSTIVE:,} candidates. Use search='stepwise' or 'forward', or `keep` some terms."
     )
 
 

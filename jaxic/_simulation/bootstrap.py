@@ -3,7 +3,6 @@
 A resample is a count of copies for each unit or cluster, so every array keeps its shape.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +17,7 @@ from jaxic._criteria.nuisance import fit_nuisance
 from jaxic._criteria.options import Method
 from jaxic._criteria.problem import Problem, build_problem
 from jaxic._criteria.tables import tabulate
+from jaxic._engine.compiling import program
 from jaxic._engine.trees import PyTree, to_numpy
 from jaxic._models.data import Units
 from jaxic._models.model import Model
@@ -51,7 +51,7 @@ def copies_of(units: Units, seed: int, index: int) -> np.ndarray:
     return np.bincount(drawn, minlength=count)[groups].astype(np.float64)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(0, 1)
 def _prepare(method: Method, tabulated: bool, model: Model, units: Units, copies: Any) -> PyTree:
     def one(shared: tuple[Model, Units], copies: jax.Array) -> PyTree:
         model, units = shared
@@ -67,7 +67,7 @@ def _prepare(method: Method, tabulated: bool, model: Model, units: Units, copies
     return devices.sharded_map(one, (model, units), copies)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(0)
 def _score(method: Method, prepared: PyTree, masks: Any) -> PyTree:
     def of_resample(_: None, resample: PyTree) -> PyTree:
         (problem, tables), masks = resample
@@ -82,7 +82,7 @@ def _score(method: Method, prepared: PyTree, masks: Any) -> PyTree:
     return devices.sharded_map(of_resample, None, (prepared, masks))
 
 
-@jax.jit
+@program()
 def _means(problems: Problem, points: Any) -> jax.Array:
     def one(_: None, resample: PyTree) -> jax.Array:
         problem, point = resample

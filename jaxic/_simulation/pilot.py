@@ -1,6 +1,5 @@
 """The limits of the estimates, from many generated samples pooled into one."""
 
-import functools
 from typing import Any
 
 import jax
@@ -11,7 +10,9 @@ from jaxic._base.errors import FitError
 from jaxic._base.status import Status
 from jaxic._criteria.candidate import largest_solution
 from jaxic._criteria.nuisance import Nuisance, fit_nuisance
-from jaxic._criteria.problem import build_problem, is_usable
+from jaxic._criteria.problem import build_problem
+from jaxic._engine.compiling import program
+from jaxic._engine.newton import is_usable
 from jaxic._engine.trees import Function, first_status, to_numpy
 from jaxic._models.data import Units
 from jaxic._models.model import Model
@@ -42,7 +43,7 @@ def diagnose(experiment: Experiment, setting: dict[str, Any]) -> None:
     raise_for_failure(*fit_shared(model, units, method))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@program(2)
 def _limits(
     experiment: Experiment, setting: dict[str, Array], samples: int
 ) -> tuple[Limits, Array]:

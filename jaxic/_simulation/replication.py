@@ -15,6 +15,7 @@ from jaxic._criteria.nuisance import Nuisance, fit_nuisance
 from jaxic._criteria.options import Method, bind_for
 from jaxic._criteria.problem import build_problem, build_stack
 from jaxic._criteria.rule import scored
+from jaxic._engine.compiling import program
 from jaxic._engine.functions import describe, traced_once
 from jaxic._engine.linalg import Basis
 from jaxic._engine.trees import Function, Node, PyTree
@@ -141,7 +142,7 @@ def replicate(
     return result | {"bias": fresh.mean(0) - own, "excess_risk": excess.mean(0) / len(units.y)}
 
 
-@jax.jit
+@program()
 def replicate_chunk(
     experiment: Experiment, setting: dict[str, Array], limits: Limits | None, indices: Array
 ) -> PyTree:

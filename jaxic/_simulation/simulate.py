@@ -54,8 +54,8 @@ def simulate(
             setting as a keyword, as a traced float: a setting cannot change a shape.
         model: A `Model`, or a function from the settings to one.
         masks: The M candidates, as for `score`.
-        criteria: Names from `"dric"`, `"ipwic"`, `"adric"`, `"qicw"` and `"qicw_dr"`; or a mapping
-            from labels to options, such as `{"small": {"criterion": "dric", "small_sample": True}}`.
+        criteria: Names from `"dric"`, `"ipwic"`, `"adric"`, `"qicw"` and `"qicw_dr"`; or a
+            mapping from labels to options: `{"mine": {"criterion": "dric", "risk": "observed"}}`.
         grid: A mapping from each setting to its values, which are crossed; or a list of points.
         risk: The default for every criterion.
         small_sample: The default for every criterion.
@@ -122,7 +122,7 @@ def _trial(experiment: Experiment, setting: dict[str, Any]) -> tuple[Model, Unit
         reason = (str(error).splitlines() or [""])[0]
         raise InputError(
             f"{describe(experiment.generate, 'generate')} or the model could not be traced: "
-            f"{type(error).__name__}: {reason} They must use jax.random and jax.numpy, accept every "
+            f"{type(error).__name__}: {reason} Use jax.random and jax.numpy, accept every "
             "setting of the grid, and take no shape from a setting."
         ) from error
 

@@ -1,0 +1,37 @@
+"""Timing and reporting that the benchmarks share."""
+
+import os
+import platform
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Timed(NamedTuple):
+    first: float  # includes tracing and compilation
+    warm: float
+    result: Any
+
+
+def timed(function: Callable[[], Any], repeats: int) -> Timed:
+    """The first call, and the quickest of `repeats` more."""
+    seconds = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        result = function()
+        seconds.append(time.perf_counter() - start)
+    return Timed(seconds[0], min(seconds[1:] or seconds), result)
+
+
+def machine() -> str:
+    devices = jax.local_devices()
+    return (
+        f"{platform.machine()}, {os.cpu_count()} cores, {len(devices)} x {devices[0].device_kind}; "
+        f"Python {platform.python_version()}, JAX {jax.__version__}"
+    )
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "MISSED"

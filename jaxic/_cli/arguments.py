@@ -1,0 +1,144 @@
+"""The flags. Imports nothing heavy, so that `--help` answers at once."""
+
+import argparse
+import unicodedata
+from collections.abc import Callable, Sequence
+
+from jaxic import __version__
+from jaxic._base import choices
+from jaxic._base.errors import InputError, check_choice, unknown
+
+PLOTS = ("ranking", "overlap", "balance", "effects", "inclusion")
+TABLES = ("ranking", "coefficients", "effects", "balance", "inclusion")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="jaxic", description="Fit and select causal models by IPWIC and DRIC."
+    )
+    parser.add_argument("--version", action="version", version=f"jaxic {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    purposes = {"select": "rank the models within a formula", "fit": "fit and score one model"}
+    for name, purpose in purposes.items():
+        command = commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose.capitalize()}. A formula is Python code: run only ones you trust.",
+            usage=f"jaxic {name} FILE FORMULA --treatment COLUMN --confounders RHS [options]",
+            allow_abbrev=False,
+        )
+        _add_model(command)
+        if name == "select":
+            _add_search(command)
+        _add_files(command)
+
+    options, unread = parser.parse_known_args(argv)
+    command = commands.choices[options.command]
+    if unread and unread[0].startswith("-"):
+        command.error(str(unknown("option", unread[0], command._option_string_actions)))
+    if unread:
+        command.error(f"Unexpected {unread[0]!r}. Put quotes around a formula that has spaces.")
+    if options.treatment is None:
+        command.error("--treatment is required.")
+    return options
+
+
+def _text(value: str) -> str:
+    """Accents are composed, as they are in the names read from files."""
+    return unicodedata.normalize("NFC", value)
+
+
+def _choice(
+    group: argparse._ArgumentGroup, flag: str, known: Sequence[str], note: str = ""
+) -> None:
+    def checked(value: str) -> str:
+        try:
+            check_choice("value", value, known)
+        except InputError as error:
+            raise argparse.ArgumentTypeError(str(error)) from error
+        return value
+
+    group.add_argument(flag, type=checked, metavar="NAME", help=f"{', '.join(known)}; {note}")
+
+
+def _adder(group: argparse._ArgumentGroup) -> Callable[..., None]:
+    def add(flag: str, metavar: str, purpose: str, kind: Callable[[str], object] = _text) -> None:
+        group.add_argument(flag, metavar=metavar, help=purpose, type=kind)
+
+    return add
+
+
+def _add_model(command: argparse.ArgumentParser) -> None:
+    command.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata or SAS data")
+    command.add_argument(
+        "formula", metavar="FORMULA", type=_text, help="such as 'y ~ treat + age + `pay 1975`'"
+    )
+    group = command.add_argument_group("model")
+    add = _adder(group)
+    add("--treatment", "COLUMN", "the column that gives each row's arm")
+    add("--confounders", "RHS", "such as 'age + C(region)'")
+    _choice(group, "--criterion", choices.CRITERIA, "default dric")
+    add("--target", "TARGET", "ATE (default), ATT, ATU, ATO, or factors by arm such as 'A=1,B=0.5'")
+    add("--treated", "ARM", "the arm that ATT means, unless the arms are 0 and 1")
+    _choice(group, "--family", choices.FAMILIES, "default gaussian")
+    add("--scale", "SCALE", "the gaussian family's scale: a number, or 'estimate'")
+    _choice(group, "--robust", ("density-power", "gamma"), "a loss that resists outliers")
+    add("--power", "NUMBER", "of the robust loss; default 0.5", float)
+    add("--outcome-model", "RHS", "fitted in each arm; default the confounders and covariates")
+    _choice(group, "--estimator", choices.ESTIMATORS, "for qicw; default ipw")
+    _choice(group, "--risk", choices.RISKS, "default target")
+    group.add_argument(
+        "--small-sample", action="store_true", help="correct the penalty for leverage"
+    )
+    add("--offset", "COLUMN", "added to the linear index")
+    add("--trials", "COLUMN", "binomial trials")
+
+    group = command.add_argument_group("weights")
+    add = _adder(group)
+    _choice(group, "--propensity", choices.PROPENSITIES, "default logit")
+    add("--known-propensity", "COLUMN", "the treated arm's probability, or 'A=pa,B=pb,C=pc'")
+    add("--weights", "COLUMN", "sampling weights")
+    add("--cluster", "COLUMN", "groups of dependent rows")
+    group.add_argument(
+        "--censoring", nargs="?", const=True, type=_text, metavar="RHS",
+        help="weight for missing outcomes; default model the confounders and treatment",
+    )  # fmt: skip
+    group.add_argument("--stabilize", action="store_true", help="use stabilised weights")
+    add("--truncate", "NUMBER", "hold propensities between this and one minus this", float)
+    _choice(group, "--missing", choices.MISSING, "what to do with incomplete rows; default drop")
+
+
+def _add_search(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("search")
+    add = _adder(group)
+    _choice(group, "--search", choices.SEARCHES, "default auto")
+    add("--keep", "RHS", "terms in every candidate; default the treatment")
+    group.add_argument(
+        "--candidate", dest="candidates", action="append", type=_text, metavar="FORMULA",
+        help="rank only these; repeat for each",
+    )  # fmt: skip
+    add("--top", "N", "rows of the ranking to show; default 10 in a table, else all", int)
+    add("--bootstrap", "N", "repeat the selection on N resamples", int)
+    add("--seed", "N", "of the bootstrap; default 0", int)
+
+
+def _add_files(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("output")
+    add = _adder(group)
+    _choice(group, "--contrast", choices.CONTRASTS, "default difference")
+    add("--reference", "ARM", "the arm that others are compared with")
+    add("--by", "COLUMN", "effects by subgroup")
+    group.add_argument("--alpha", type=float, default=0.05, help="default 0.05, for 95%% intervals")
+    _choice(group, "--format", ("table", "json", "csv"), "default table")
+    _choice(group, "--table", TABLES, "the one that csv writes; default ranking or coefficients")
+    add("--output", "FILE", "write here instead of to standard output", str)
+    group.add_argument(
+        "--plot", action="append", default=[], metavar="KIND=FILE",
+        help=f"save a PNG, PDF or SVG of {', '.join(PLOTS)}; repeat for each",
+    )  # fmt: skip
+
+    add = _adder(command.add_argument_group("input, where it cannot be detected"))
+    add("--encoding", "NAME", "such as cp1250 or shift_jis")
+    add("--delimiter", "CHAR", "such as ';' or tab")
+    add("--decimal", "CHAR", "'.' or ','")
+    add("--sheet", "NAME", "of an Excel workbook")

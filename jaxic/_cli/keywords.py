@@ -1,0 +1,69 @@
+"""Flags, as the keywords of `fit` and `select`."""
+
+import argparse
+from typing import Any
+
+import pandas as pd
+
+from jaxic._base.errors import InputError
+from jaxic._frames.columns import column
+from jaxic._models.families import Gaussian
+from jaxic._models.propensity import KnownPropensity
+from jaxic._models.robust import DensityPower, GammaDivergence
+
+_UNCHANGED = (
+    "treatment", "confounders", "criterion", "propensity", "outcome_model", "estimator", "risk",
+    "small_sample", "cluster", "weights", "offset", "trials", "censoring", "stabilize", "truncate",
+    "missing", "keep", "candidates", "search",
+)  # fmt: skip
+
+
+def keywords(options: argparse.Namespace, frame: pd.DataFrame) -> dict[str, Any]:
+    treatment = column(frame, options.treatment)
+    given = {name: getattr(options, name, None) for name in _UNCHANGED}
+    given |= {"family": _family(options), "treated": arm(options.treated, treatment)}
+    given["target"] = options.target
+    if "=" in (options.target or ""):
+        by_arm = _by_arm(options.target, treatment)
+        given["target"] = {label: _number(d, "--target") for label, d in by_arm.items()}
+    if (known := options.known_propensity) is not None:
+        is_list = "=" in known and known not in frame.columns
+        given["propensity"] = KnownPropensity(_by_arm(known, treatment) if is_list else known)
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def arm(text: str | None, treatment: pd.Series) -> Any:
+    """The label that `text` spells, such as the number 1 for "1"."""
+    for label in pd.Series(treatment.dropna().unique()).tolist():
+        spellings = {str(label)}
+        if isinstance(label, bool):
+            spellings |= {str(label).lower(), str(label).upper(), str(int(label))}
+        elif isinstance(label, float):
+            spellings.add(str(label).removesuffix(".0"))
+        if text in spellings:
+            return label
+    return text
+
+
+def _by_arm(text: str, treatment: pd.Series) -> dict[Any, str]:
+    pairs = [part.rpartition("=") for part in text.split(",")]
+    return {arm(label.strip(), treatment): value.strip() for label, _, value in pairs}
+
+
+def _number(text: str, flag: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{flag} needs a number, not {text!r}.") from None
+
+
+def _family(options: argparse.Namespace) -> Any:
+    family = options.family or "gaussian"
+    if options.scale is not None:
+        family = Gaussian(
+            "estimate" if options.scale == "estimate" else _number(options.scale, "--scale")
+        )
+    if options.robust is None:
+        return family
+    wrapper = GammaDivergence if options.robust == "gamma" else DensityPower
+    return wrapper(family) if options.power is None else wrapper(family, options.power)
