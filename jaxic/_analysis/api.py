@@ -13,10 +13,8 @@ from jaxic._analysis.shared import fit_what_is_shared
 from jaxic._base.choices import SEARCHES, Criterion, Estimator, Missing, Risk, Search
 from jaxic._base.errors import FitError, InputError, check_choice, warn
 from jaxic._base.status import Status
-from jaxic._criteria.detail import detail
 from jaxic._criteria.options import Method, checked_method
 from jaxic._engine.precision import in_float64
-from jaxic._engine.trees import to_numpy
 from jaxic._frames import formulas, terms
 from jaxic._frames.request import Request
 from jaxic._frames.sample import Sample, read_sample
@@ -86,7 +84,7 @@ def fit(
     shared = fit_what_is_shared(sample, model, data, method)
     mask = np.ones(len(shared.parameter_names), bool)
     optional = terms.optional_names(sample.design)
-    return Fit(shared, mask, shared.largest, shared.largest_detail, formula, optional)
+    return Fit(shared, mask, shared.largest, formula, optional)
 
 
 @in_float64
@@ -148,10 +146,8 @@ def select(
         raise FitError(f"Every candidate failed. In the smallest, {failure(shared, mask, status)}.")
     if unfinished := (table["status"] == Status.NOT_CONVERGED).sum():
         warn(f"{unfinished:,} candidates are unranked: {Status.NOT_CONVERGED.message}.")
-    solution = scorer.solution(mask)
-    chosen = to_numpy(detail(shared.problem, method, solution))
     best = Fit(
-        shared, mask, solution, chosen, _formula_of(sample, plan, mask), table["terms"].iloc[0]
+        shared, mask, scorer.solution(mask), _formula_of(sample, plan, mask), table["terms"].iloc[0]
     )
     return Selection(table, best, plan)
 

@@ -12,7 +12,7 @@ from jaxic._base.choices import Contrast
 from jaxic._base.errors import FitError, InputError, warn
 from jaxic._base.status import Status
 from jaxic._criteria.candidate import Score, Solution
-from jaxic._criteria.detail import Detail
+from jaxic._criteria.detail import detail
 from jaxic._criteria.means import arm_means_with_influence, predictions
 from jaxic._criteria.paper_matrices import Matrices
 from jaxic._engine.blocks import sum_clusters
@@ -46,15 +46,15 @@ class Fit:
         shared: Shared,
         mask: np.ndarray,
         solution: Solution,
-        detail: Detail,
         formula: str,
         terms: tuple[str, ...],
     ) -> None:
-        score = detail.score
+        score, self._influence, penalty_shares = to_numpy(
+            detail(shared.problem, shared.method, solution)
+        )
         if status := failure(shared, mask, Status(int(score.status))):
             raise FitError(f"{formula!r} could not be fitted: {status}.")
         self._shared, self._mask, self._solution = shared, mask, solution
-        self._influence = detail.influence
         self.formula, self.terms = formula, terms
         self.nobs, self.n_dropped = len(shared.sample.frame), shared.sample.n_dropped
         value, loss, penalty = map(float, score[:3])
@@ -64,9 +64,7 @@ class Fit:
         self.params = pd.Series(self.score.theta, names, copy=True)
         self.bse = pd.Series(np.sqrt(np.maximum(np.diagonal(cov), 0)), names)
         if shared.method.criterion != "qicw" and (
-            concern := diagnostics.penalty_concern(
-                shared.sample, shared.units, detail.penalty_shares
-            )
+            concern := diagnostics.penalty_concern(shared.sample, shared.units, penalty_shares)
         ):
             warn(concern)
 
@@ -176,7 +174,9 @@ class Fit:
     def plot_overlap(self, arm: Any = None, *, ax: Any = None) -> Any:
         """The propensity of one arm, by default the treated or the last, within each arm."""
         arms = self._shared.sample.arms
-        shown = arms.index(arm) if arm is not None else -1 if arms.treated is None else arms.treated
+        shown = (
+            arms.position(arm) if arm is not None else -1 if arms.treated is None else arms.treated
+        )
         values = self.propensity.iloc[:, shown].rename(f"{arms.column} = {arms.labels[shown]}")
         return plots.overlap(values, self._shared.units.arm, arms.labels, ax)
 

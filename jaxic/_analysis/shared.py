@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxic._base.errors import FitError, listing, warn
 from jaxic._base.status import Status
+from jaxic._criteria.agreement import LEVEL, agreement
 from jaxic._criteria.candidate import Solution, largest_solution
-from jaxic._criteria.detail import Detail, detail
 from jaxic._criteria.nuisance import Nuisance
 from jaxic._criteria.options import Method, bind_for
 from jaxic._criteria.problem import Problem
@@ -21,7 +21,6 @@ from jaxic._frames.sample import Sample
 from jaxic._models import weights
 from jaxic._models.data import Data, Units
 from jaxic._models.model import Model
-from jaxic._search.agreement import LEVEL, agreement
 from jaxic._search.preparation import fit_shared, raise_for_failure, separated_blocks
 
 
@@ -34,7 +33,6 @@ class Shared:
     problem: Problem
     weighting: Weighting
     largest: Solution
-    largest_detail: Detail
     agreement_p_value: float | None
 
     @property
@@ -59,22 +57,19 @@ def fit_what_is_shared(sample: Sample, model: Model, data: Data, method: Method)
         warn(caution)
 
     largest, weighting = to_numpy(_largest_and_weights(problem))
-    largest_detail = to_numpy(detail(problem, method, largest))
     if concern := diagnostics.overlap_concern(sample, units, weighting):
         warn(concern)
     p_value = None
-    if method.criterion == "dric" and (
-        test := agreement(problem, nuisance, largest_detail.influence)
-    ):
+    if method.criterion == "dric" and (test := agreement(problem)):
         p_value = test.p_value
         if p_value < LEVEL:
             warn(
                 "The IPW and doubly robust estimates of the largest candidate differ by more than "
                 f"chance (chi-squared {test.statistic:.1f} on {test.df} df, p = {p_value:.1g}), so "
-                "a nuisance model looks wrong. If it is the propensity model, DRIC scores in the "
+                "a nuisance model looks wrong, most likely the propensity's. DRIC then scores in the "
                 "wrong population: revise it, or use criterion='adric' (ADRIC)."
             )
-    return Shared(sample, method, to_numpy(problem), weighting, largest, largest_detail, p_value)
+    return Shared(sample, method, to_numpy(problem), weighting, largest, p_value)
 
 
 @program()

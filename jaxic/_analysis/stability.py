@@ -97,7 +97,7 @@ def bootstrap_selection(best: Fit, plan: Plan, n: int, seed: int) -> Bootstrap:
     resampled = resample(shared.problem, shared.method, searcher, n, seed, has_mean(shared))
     failures = resampled.status[resampled.status != Status.OK]
     if len(failures):
-        cause = Status(np.bincount(failures).argmax())
+        cause = Status(int(np.bincount(failures).argmax()))
         found = f"{len(failures):,} of {n:,} resamples failed, most often because {cause.message}."
         if n - len(failures) < 2:
             raise FitError(found)

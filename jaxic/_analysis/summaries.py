@@ -54,10 +54,11 @@ def selection_summary(shared: Shared, table: pd.DataFrame, search: str, top: int
             **{name: head[name].to_numpy() for name in table.columns[1:-1]},
         }
     )
-    failures = table["status"][table["status"] != Status.OK].map(Status).value_counts()
+    failures = np.bincount(table["status"].to_numpy(int))
     notes = [
         f"{count:,} failed ({Status(status).name}): {Status(status).message}."
-        for status, count in failures.items()
+        for status, count in enumerate(failures)
+        if status and count
     ]
     title = (
         f"{shared.method.label} ranking of {len(table):,} candidates "

@@ -86,7 +86,7 @@ def to_frame(
             )
         values = _values(present, (mark or ".") if possible else None)
         typed.append(pd.Series([values.get(cell) for cell in series], name=name, dtype=object))
-    frame = pd.concat(typed, axis=1).convert_dtypes(convert_string=False)
+    frame = pd.concat(typed, axis=1)
     return frame.set_axis([line for line, _ in body])
 
 

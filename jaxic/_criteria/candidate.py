@@ -99,7 +99,7 @@ def evaluate(
 def assemble(problem: Problem, method: Method, solution: Solution, sums: Totals) -> Score:
     loss = -2 * (sums.scored + (problem.constant if method.augmented else 0))
     if method.criterion == "qicw":
-        penalty, influential = 2.0 * solution.n_free, False
+        penalty, influential = 2.0 * solution.n_free, jnp.int32(0)
     else:
         penalty, influential = 2 * jnp.sum(solution.inverse * sums.optimism), sums.too_influential
     cov = solution.to_theta @ sums.meat @ solution.to_theta.T

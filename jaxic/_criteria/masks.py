@@ -32,6 +32,7 @@ def flat_masks(model: Model, units: Units, masks: Any, *, batched: bool) -> Any:
 
 
 def _flattened(init: Any, masks: Any, batched: bool, xp: Any) -> Any:
+    structure: Any
     leaves, structure = jax.tree.flatten(masks, is_leaf=is_number_list)
     try:
         if init is None or structure != jax.tree.structure(init):

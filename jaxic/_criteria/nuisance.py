@@ -1,10 +1,12 @@
 """The blocks of the stack that no candidate changes, fitted once."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jaxic._base.status import Status
 from jaxic._engine.fitting import Block, fit_block
@@ -72,18 +74,29 @@ def fit_nuisance(model: Model, units: Units) -> Nuisance:
     return Nuisance(blocks, statuses, unnormalized, start)
 
 
+def propensity_equations(model: Model, alpha: PyTree, unit: Units) -> Array:
+    """One unit's estimating functions for alpha, flat."""
+    classes, row = model.propensity, (unit.z, unit.arm)
+    if classes._balances:
+        e = weights.raw_propensity(model, {"propensity": alpha}, unit)
+        weight = weights.treatment_weight(model, e, unit)
+        return balance_equations(classes, unit.z, unit.in_arm, weight).ravel()
+    function = _class_function if classes.equations else jax.grad(_class_function, 1)
+    return ravel_pytree(function(classes, alpha, row))[0]
+
+
+def _class_function(classes: Propensity, alpha: PyTree, row: Any) -> Array:
+    """The log-likelihood of a row of (z, class), or the model's own equations if it has them."""
+    z, label = row
+    if classes.equations is not None:
+        return traced_once(classes.equations)(alpha, z, label)
+    log_e = traced_once(classes.log_e)(alpha, z)
+    return jnp.sum(jnp.where(jnp.arange(len(log_e)) == label, log_e, 0.0))
+
+
 def _fit_classes(model: Model, classes: Propensity, rows: Any, case_weights: Array) -> Block:
-    """Fit a model of a categorical variable to rows of (z, class)."""
-
-    def unit_function(alpha: PyTree, row: Any) -> Array:
-        z, label = row
-        if classes.equations is not None:
-            return traced_once(classes.equations)(alpha, z, label)
-        log_e = traced_once(classes.log_e)(alpha, z)
-        return jnp.sum(jnp.where(jnp.arange(len(log_e)) == label, log_e, 0.0))
-
     return fit_block(
-        unit_function,
+        functools.partial(_class_function, classes),
         classes.init,
         rows,
         case_weights,
@@ -97,12 +110,7 @@ def _fit_propensity(model: Model, units: Units) -> Block:
     block = _fit_classes(model, model.propensity, (units.z, units.arm), units.weight)
     if not model.propensity._balances:
         return block
-
-    def equations(alpha: Array, unit: Units) -> Array:
-        e = weights.raw_propensity(model, {"propensity": alpha}, unit)
-        weight = weights.treatment_weight(model, e, unit)
-        return balance_equations(model.propensity, unit.z, unit.in_arm, weight)
-
+    equations = functools.partial(propensity_equations, model)
     return fit_block(
         equations, block.params, units, units.weight, equations=True, optimizer=model.optimizer
     )

@@ -61,8 +61,8 @@ def build_stack(
         assert nuisance.start is not None
         size = units.x.shape[-1] + likelihood._n_free_extra
         start, constants = nuisance.start[:size], nuisance.start[size:]
-        rows = (units.x, weights.arms) if doubly_robust else (units.own_x, weights.inverse)
-        basis = _design_basis(*rows, likelihood._n_free_extra)
+        x, counts = (units.x, weights.arms) if doubly_robust else (units.own_x, weights.inverse)
+        basis = _design_basis(x, counts, likelihood._n_free_extra)
     else:
         start, constants = ravel_pytree(likelihood.init)[0], jnp.zeros(0)
         basis = Basis(jnp.eye(start.size), jnp.eye(start.size))

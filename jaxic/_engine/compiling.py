@@ -8,7 +8,7 @@ import jax
 from jaxic._engine.trees import Function
 
 # Where XLA still has its older CPU emitters, they compile in two thirds of the time.
-_QUICK_CPU = {"xla_cpu_use_fusion_emitters": False}
+_QUICK_CPU: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 class Program:

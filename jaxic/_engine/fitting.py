@@ -24,6 +24,10 @@ class Fitted(NamedTuple):
     mixing: Array  # the solver's equations are the given ones times this
     root: Root
 
+    def influence(self, equations: Array) -> Array:
+        """The change in u that one unit's weighted equations cause."""
+        return self.root.inverse @ (equations @ self.mixing)
+
 
 class Block(NamedTuple):
     """Fitted parameters and each unit's influence on them."""
@@ -152,7 +156,7 @@ def fit_block(
         psi = jax.jit(jax.grad(flat))
     params = params_of(fitted)
     influence = map_rows(
-        lambda row: fitted.root.inverse @ (row[1] * psi(params, row[0]) @ fitted.mixing),
+        lambda row: fitted.influence(row[1] * psi(params, row[0])),
         (units, weights),
     )
     return Block(unravel(params), fitted, influence)

@@ -15,7 +15,7 @@ def checked_function(function: Any, role: str) -> Function:
     """`function`, made hashable if it is not, since it keys the compiled programs."""
     if not callable(function):
         raise InputError(f"{role} must be a function, not {type(function).__name__}.")
-    return function if isinstance(function, Hashable) else functools.partial(function)
+    return functools.partial(function) if type(function).__hash__ is None else function
 
 
 def traced_once(function: Function) -> Function:

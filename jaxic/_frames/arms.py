@@ -19,7 +19,7 @@ class Arms(NamedTuple):
     labels: tuple[Any, ...]
     treated: int | None
 
-    def index(self, label: Any) -> int:
+    def position(self, label: Any) -> int:
         if np.ndim(label) or label not in self.labels:
             raise unknown(f"arm of {self.column!r}:", label, self.labels)
         return self.labels.index(label)
@@ -54,7 +54,7 @@ def read_arms(series: pd.Series, treated: Any) -> tuple[Arms, np.ndarray]:
     arms = Arms(str(series.name), labels, None)
     if treated is None and set(labels) == {0, 1}:
         treated = 1
-    position = None if treated is None else arms.index(treated)
+    position = None if treated is None else arms.position(treated)
     return arms._replace(treated=position), values.codes.astype(np.int32)
 
 
@@ -100,7 +100,7 @@ def known_probabilities(given: Any, frame: pd.DataFrame, used: np.ndarray, arms:
 
 
 def _by_arm(mapping: Mapping[Any, Any], arms: Arms, role: str) -> list[Any]:
-    by_position = {arms.index(label): value for label, value in mapping.items()}
+    by_position = {arms.position(label): value for label, value in mapping.items()}
     absent = [label for h, label in enumerate(arms.labels) if h not in by_position]
     if absent:
         raise InputError(f"{role} must name every arm, but leaves out {listing(absent)}.")

@@ -98,7 +98,7 @@ def formula_frame(frame: pd.DataFrame, uses: Iterable[Use], treatment: str) -> p
     only_as_factor: dict[str, bool] = {}
     for use in uses:
         only_as_factor[use.column] = only_as_factor.get(use.column, True) and use.as_factor
-    cleaned = {}
+    cleaned: dict[str, Any] = {}
     for name, as_factor in only_as_factor.items():
         series = column(frame, name)
         if holds_numbers(series) and not as_factor:

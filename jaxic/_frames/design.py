@@ -57,7 +57,7 @@ class Design:
         return [self.names.index(name) for name in spec.column_names]
 
     def for_new_rows(self, frame: pd.DataFrame) -> np.ndarray:
-        read = {}
+        read: dict[str, Any] = {}
         for name in self.covariates:
             series, dtype = columns.column(frame, name), self.dtypes[name]
             if not isinstance(dtype, pd.CategoricalDtype):

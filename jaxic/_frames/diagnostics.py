@@ -1,7 +1,7 @@
 """What the weights do: effective sample sizes, balance and overlap."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,10 @@ _LARGEST = 10
 class Weighting(NamedTuple):
     """Per-unit arrays from the nuisance fits."""
 
-    weights: np.ndarray
-    propensity: np.ndarray  # (N, H), as used
-    tilt: np.ndarray
-    truncated: np.ndarray
+    weights: Any
+    propensity: Any  # (N, H), as used
+    tilt: Any
+    truncated: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,7 +110,7 @@ def overlap_concern(sample: Sample, units: Units, weighting: Weighting) -> str |
     return None
 
 
-def penalty_concern(sample: Sample, units: Units, shares: np.ndarray) -> str | None:
+def penalty_concern(sample: Sample, units: Units, shares: Any) -> str | None:
     clustered = units.cluster is not None
     draws = units.cluster.max() + 1 if clustered else len(shares)
     top = np.argsort(-shares, kind="stable")[:3]
@@ -118,7 +118,7 @@ def penalty_concern(sample: Sample, units: Units, shares: np.ndarray) -> str | N
     if draws < 100 or not shares[top].sum() > shares.sum() / 2 > 0:
         return None
     if clustered:
-        first_rows = [np.argmax(units.cluster == code) for code in top]
+        first_rows = [int(np.argmax(units.cluster == code)) for code in top]
         who = f"clusters {sample.frame[sample.request.cluster].iloc[first_rows].tolist()}"
     else:
         who = f"rows {sample.frame.index[top].tolist()}"

@@ -42,7 +42,7 @@ class Contrast(NamedTuple):
 
 def checked_contrast(name: str, reference: Any, arms: Arms) -> Contrast:
     check_choice("contrast", name, CONTRASTS)
-    return Contrast(name, arms.reference if reference is None else arms.index(reference))
+    return Contrast(name, arms.reference if reference is None else arms.position(reference))
 
 
 def critical_value(alpha: float) -> float:

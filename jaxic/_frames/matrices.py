@@ -58,7 +58,7 @@ def _finite(matrix: Any, names: Sequence[str], role: str) -> np.ndarray:
         values = np.asarray(matrix, np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"A term of {role} gives text. Wrap it in C(): {error}") from error
-    finite = np.isfinite(values).all(0)
+    finite = np.asarray(np.isfinite(values).all(0))
     if not finite.all():
         bad = listing(name for name, ok in zip(names, finite, strict=True) if not ok)
         raise InputError(f"In {role}, {bad} is infinite or undefined for some rows.")

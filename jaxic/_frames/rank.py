@@ -14,7 +14,7 @@ def triangle(values: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
         block = values[start : start + _BLOCK_ROWS]
         block = block if rows is None else block[rows[start : start + _BLOCK_ROWS]]
         if len(block):
-            factor = np.linalg.qr(np.vstack([factor, block]), mode="r")
+            factor = np.asarray(np.linalg.qr(np.vstack([factor, block]), mode="r"))
     return factor
 
 

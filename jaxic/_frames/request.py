@@ -1,7 +1,7 @@
 """What a call of `fit` or `select` asks for, and the rows that can answer it."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,7 +53,7 @@ class Parsed(NamedTuple):
         return [term for side in sides for term in side or ()]
 
 
-def parse_request(request: Request, names: Sequence[str]) -> Parsed:
+def parse_request(request: Request, names: Collection[str]) -> Parsed:
     response, right = formulas.parse(request.formula, "the formula")
     if not response:
         raise InputError(f"The formula needs an outcome, as in 'y ~ {request.formula}'.")
@@ -89,7 +89,7 @@ def _listed(candidates: Sequence[str] | None, response: list[Term]) -> list[list
     return sides
 
 
-def _check_roles(parsed: Parsed, treatment: str, names: Sequence[str]) -> None:
+def _check_roles(parsed: Parsed, treatment: str, names: Collection[str]) -> None:
     outcomes = formulas.variables(parsed.response, names)
     if treatment in outcomes:
         raise InputError(f"{treatment!r} cannot be both the treatment and the outcome.")

@@ -34,7 +34,7 @@ def from_formula(
     columns = np.array([design.columns_of(spec, term) for term in optional], bool).reshape(count, p)
     parts = [formulas.factors(term) for term in optional]
     needs = np.array([[b < a for b in parts] for a in parts], bool).reshape(count, count)
-    always, estimable = ~columns.any(0), np.zeros(count, bool)
+    always, estimable = ~np.asarray(columns.any(0)), np.zeros(count, bool)
     for term in range(count):
         with_it = always | columns[estimable].any(0) | columns[term]
         estimable[term] = estimable[needs[term]].all() and not rank.aliases(factor[:, with_it])
@@ -57,7 +57,7 @@ def from_list(design: Design, n_extra: int) -> Candidates:
     sets = np.array([[term in listed for term in optional] for listed in each], bool)
     masks = _with_extra(np.array([design.columns_of(spec) for spec in specs]), n_extra)
     none = np.zeros((0, masks.shape[1]), bool)
-    space = Space(masks.all(0), none, np.zeros((0, 0), bool), np.zeros(0, bool), masks)
+    space = Space(np.asarray(masks.all(0)), none, np.zeros((0, 0), bool), np.zeros(0, bool), masks)
     return Candidates(space, [formulas.label(term) for term in optional], sets)
 
 
@@ -85,10 +85,12 @@ def _named(keep: str | Sequence[str], terms: list[Term]) -> list[Term]:
 
 def _refuse_recoded(design: Design, optional: list[Term]) -> None:
     """Without an intercept the first factor takes its place, and dropping it recodes the next."""
-    for row in design.specs[0].structure:
+    spec = design.specs[0]
+    categorical = {factor.expr for factor in spec.factor_contrasts}
+    for row in spec.structure:
         if row.term in optional and len(row.term.factors) == 1:
             scoped = [f for scoped in row.scoped_terms for f in scoped.factors]
-            if any(f.factor.metadata.spans_intercept and not f.reduced for f in scoped):
+            if any(f.factor.expr in categorical and not f.reduced for f in scoped):
                 raise InputError(
                     f"The formula has no intercept, so the factor {formulas.label(row.term)!r} "
                     "stands in for it and cannot be optional. Add the intercept, or put the factor "

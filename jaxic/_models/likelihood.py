@@ -94,7 +94,7 @@ class Family(Node):
         return names[: self._n_free_extra]
 
     def _extra_template(self) -> PyTree:
-        return self._extra_structure.unflatten([np.zeros(shape) for shape in self._extra_shapes])
+        return jax.tree.unflatten(self._extra_structure, map(np.zeros, self._extra_shapes))
 
     def _extra_arguments(self, extra: Array) -> tuple[PyTree, ...]:
         return (ravel_pytree(self._extra_template())[1](extra),) if self._extra_init else ()

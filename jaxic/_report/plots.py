@@ -1,7 +1,7 @@
 """Figures from labelled tables. Each function draws on `ax`, or a new figure, and returns it."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,7 @@ def _axes(ax: Any, width: float, height: float) -> Any:
     return ax
 
 
-def _rows(ax: Any, names: Sequence[Any], width: float = 4.2) -> Any:
+def _rows(ax: Any, names: Iterable[Any], width: float = 4.2) -> Any:
     """Axes with one labelled row for each name, from the top, and room for the labels."""
     labels = [_label(name) for name in names]
     lines = [line for label in labels for line in label.splitlines()]

@@ -4,6 +4,8 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
+DELAY = 1.0  # seconds
+
 
 @contextlib.contextmanager
 def progress(total: int, unit: str) -> Iterator[Callable[[int], object]]:
@@ -12,5 +14,5 @@ def progress(total: int, unit: str) -> Iterator[Callable[[int], object]]:
         return
     from tqdm import tqdm
 
-    with tqdm(total=total, unit=f" {unit}", delay=1.0, leave=False) as bar:
+    with tqdm(total=total, unit=f" {unit}", delay=DELAY, leave=False) as bar:
         yield bar.update

@@ -107,7 +107,7 @@ def _loss(model: Model, units: Units, limit: Nuisance, method: Method, thetas: A
 
 
 def replicate(
-    experiment: Experiment, setting: dict[str, Array], limits: Limits | None, index: Array
+    index: Array, experiment: Experiment, setting: dict[str, Array], limits: Limits | None
 ) -> dict[str, Array]:
     """Arrays of shape (criteria, candidates)."""
     model, units = experiment.bound(experiment.data(TRAINING, index, setting), setting)
@@ -147,5 +147,5 @@ def replicate_chunk(
     experiment: Experiment, setting: dict[str, Array], limits: Limits | None, indices: Array
 ) -> PyTree:
     return devices.sharded_map(
-        lambda shared, index: replicate(*shared, index), (experiment, setting, limits), indices
+        lambda shared, index: replicate(index, *shared), (experiment, setting, limits), indices
     )

@@ -81,7 +81,9 @@ def simulate(
     settings = [arguments.as_arrays(point) for point in points or [{}]]
     experiment = Experiment(
         checked_function(generate, "generate"),
-        *jax.tree.map(_on_host, (model, None, risk_propensity)),
+        jax.tree.map(_on_host, model),
+        None,
+        jax.tree.map(_on_host, risk_propensity),
         np.int64(seed),
         tuple(methods.values()),
         test_samples,
@@ -193,7 +195,7 @@ def _report_failures(experiment: Experiment, setting: dict[str, Any], status: np
         return
     if lost.all():
         pilot.diagnose(experiment, setting)
-    cause = Status(np.bincount(status[lost].ravel()).argmax())
+    cause = Status(int(np.bincount(status[lost].ravel()).argmax()))
     warn(
         f"In {lost.any(-1).sum():,} of {lost[..., 0].size:,} replications, every candidate failed "
         f"for some criterion, most often because {cause.message}. summary() counts them."

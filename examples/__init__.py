@@ -1,0 +1,1 @@
+"""Worked analyses. Run each with `python -m examples.NAME`."""

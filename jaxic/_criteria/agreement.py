@@ -1,0 +1,105 @@
+"""A test of whether the IPW and the doubly robust estimates agree.
+
+Their equations differ by the augmentation term, whose sum is the gap between the two estimates
+times the curvature. A right propensity model gives that sum mean zero. Its influence function is
+the difference of the two estimates' influence functions, on the same scale.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxic._criteria.nuisance import propensity_equations
+from jaxic._criteria.objective import arms
+from jaxic._criteria.problem import Problem
+from jaxic._criteria.stack import Rows
+from jaxic._engine.blocks import map_rows, sum_blocks, sum_clusters
+from jaxic._engine.compiling import program
+from jaxic._engine.newton import is_usable
+from jaxic._engine.trees import to_numpy
+from jaxic._models.weights import raw_propensity, unit_weights
+
+LEVEL = 0.01
+# Skewed weights make the observed variance too small in most samples, and the variance over all
+# assignments too small in a few. This much of the observed one held the level in simulations.
+_OBSERVED_SHARE = 0.1
+
+
+class Agreement(NamedTuple):
+    statistic: float
+    df: int
+    p_value: float
+
+
+def agreement(problem: Problem) -> Agreement | None:
+    """The test for the largest candidate, or None if that could not be fitted."""
+    from scipy.special import chdtrc
+
+    gap, variance, scale, usable = to_numpy(_gap_and_variance(problem))
+    if not (usable and np.isfinite(variance).all()):
+        return None
+    variances, directions = np.linalg.eigh(variance / np.outer(scale, scale))
+    # Where the two estimators coincide by construction, there is nothing to test.
+    tested = variances > 1e-10
+    statistic = np.sum((gap / scale @ directions[:, tested]) ** 2 / variances[tested])
+    df = int(tested.sum())
+    return Agreement(float(statistic), df, float(chdtrc(df, statistic)) if df else 1.0)
+
+
+@program()
+def _gap_and_variance(problem: Problem) -> tuple[Array, Array, Array, Array]:
+    stack, point = problem.stack, problem.largest.point
+    objective, nuisance, units = stack.objective, stack.nuisance, stack.rows.unit
+    model = objective.model
+    fitted_weights = [name for name in ("propensity", "censoring") if name in nuisance.blocks]
+
+    def augmentation(row: Rows, changes: dict[str, Array]) -> Array:
+        weight = unit_weights(model, nuisance.moved(changes), row.unit).inverse
+        return jax.grad(
+            lambda u: (
+                stack.moved_objective(u, row, changes) - weight * objective.own_loss(u, row.unit)
+            )
+        )(point)
+
+    def in_each_arm(row: Rows, changes: dict[str, Array]) -> Array:
+        return jax.vmap(lambda arm: augmentation(_in_arm(row, arm), changes))(arms(units.n_arms))
+
+    def chances(rows: Rows) -> Array:
+        return jax.vmap(lambda unit: raw_propensity(model, nuisance.params, unit))(rows.unit)
+
+    def expected_slopes(rows: Rows, counted: Array) -> dict[str, Array]:
+        def expected(changes: dict[str, Array]) -> Array:
+            values = jax.vmap(in_each_arm, (0, None))(rows, changes)
+            return jnp.einsum("nh,nhp->p", counted[:, None] * chances(rows), values)
+
+        unchanged = {name: jnp.zeros(rows.influence[name].shape[1]) for name in fitted_weights}
+        return jax.jacfwd(expected)(unchanged) if unchanged else {}
+
+    slopes = sum_blocks(expected_slopes, stack.rows)
+
+    def influence_in_each_arm(row: Rows) -> tuple[Array, Array]:
+        def through_weights(arm: Array) -> Array:
+            influence = dict(row.influence)
+            if block := nuisance.blocks.get("propensity"):
+                psi = propensity_equations(model, block.params, _in_arm(row, arm).unit)
+                influence["propensity"] = block.fitted.influence(row.unit.weight * psi)
+            return sum((slopes[name] @ influence[name] for name in slopes), jnp.zeros_like(point))
+
+        own = in_each_arm(row, {})
+        return row.unit.in_arm @ own, own + jax.vmap(through_weights)(arms(units.n_arms))
+
+    gaps, influence = map_rows(influence_in_each_arm, stack.rows)
+    possible = jnp.einsum("nh,nhp,nhq->pq", chances(stack.rows), influence, influence)
+    seen = sum_clusters(jnp.einsum("nh,nhp->np", units.in_arm, influence), units.cluster)
+    # Members of a cluster need not be assigned independently, so there the observed variance leads.
+    share = _OBSERVED_SHARE if units.cluster is None else 1 - _OBSERVED_SHARE
+    variance = share * seen.T @ seen + (1 - share) * possible
+    scale = jnp.sqrt(problem.largest.local.spread + jnp.diagonal(variance) + 1e-300)
+    return gaps.sum(0), variance, scale, is_usable(problem.largest)
+
+
+def _in_arm(row: Rows, arm: Array) -> Rows:
+    return row._replace(unit=row.unit._replace(arm=arm))

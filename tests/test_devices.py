@@ -1,0 +1,77 @@
+"""Several devices, CUDA lowering, and the deadlock that batched LAPACK can cause."""
+
+import json
+import re
+
+import jax
+import numpy as np
+import tiny_study
+from helpers import python, study
+from numpy.testing import assert_allclose
+
+import jaxic
+from jaxic._engine.compiling import Program
+
+SCRIPT = """
+import itertools, json, jax, jaxic, numpy as np, tiny_study
+from helpers import study
+data = study(lambda rng, eta: rng.poisson(np.exp(eta)))
+masks = list(itertools.product([0, 1], repeat=3))
+model = jaxic.Model(jaxic.Poisson(), jaxic.KnownPropensity(0.5))
+values = [jaxic.score(model, data, masks, "ipwic").value, tiny_study.run().value["ipwic"].ravel()]
+print(json.dumps([jax.local_device_count(), np.concatenate(values).tolist()]))
+"""
+
+
+def test_several_devices_give_the_results_of_one(capsys):
+    exec(SCRIPT)
+    _, one = json.loads(capsys.readouterr().out)
+    count, several = json.loads(
+        python("-c", SCRIPT, flags="--xla_force_host_platform_device_count=3")
+    )
+    assert count == 3
+    assert_allclose(several, one, rtol=1e-11)
+
+
+def test_programs_lower_for_cuda_with_no_callback_or_lapack(monkeypatch):
+    lowered, call = {}, Program.__call__
+
+    def recording(program, *args):
+        traced = program.jitted.trace(*args)
+        lowered[program.function.__name__] = traced.lower(lowering_platforms=("cuda",)).as_text()
+        return call(program, *args)
+
+    monkeypatch.setattr(Program, "__call__", recording)
+    data = study(lambda rng, eta: rng.poisson(np.exp(eta)))
+    jaxic.score(jaxic.Model(jaxic.Poisson(), outcome="regression"), data, np.tri(3))
+    jaxic.score(tiny_study.MODEL, data, np.tri(3), "ipwic")
+    tiny_study.run()
+    expected = {"fit_nuisance", "build_problem", "tabulate", "score_chunk", "replicate_chunk"}
+    assert lowered.keys() == expected
+    for text in lowered.values():
+        assert "callback" not in text
+        assert set(re.findall(r"custom_call @(\w+)", text)) <= {"cu_threefry2x32_ffi"}
+
+
+def test_large_batches_in_a_loop_never_hang():
+    code = """
+import jax, jaxic, numpy as np
+from benchmarks.workloads import lalonde
+jax.config.update("jax_enable_x64", True)
+work, model = lalonde(), jaxic.Model(jaxic.Gaussian(), jaxic.KnownPropensity(0.4))
+batch = jax.jit(jax.vmap(lambda mask: jaxic.ipwic(model, work.data, mask).value))
+print(all(np.isfinite(batch(np.tile(work.masks, (4, 1)))).all() for _ in range(30)))
+"""
+    assert python("-c", code, flags="", timeout=240).strip() == "True"
+
+
+def test_chunks_follow_the_devices_memory(monkeypatch):
+    from jaxic._search import devices
+
+    class Device:
+        def memory_stats(self):
+            return {"bytes_limit": 2**30}
+
+    monkeypatch.setattr(jax, "local_devices", lambda: [Device(), Device()])
+    assert devices.chunk_size(2**20, 2**20) == 2 * 2**30 // 4 // 2**20
+    assert devices.chunk_size(5, 2**20) == 6
