@@ -50,12 +50,13 @@ def main() -> None:
             command = [sys.executable, "-m", "benchmarks.scaling", str(rows), str(terms), search]
             runs.append(run := json.loads(subprocess.check_output(command)))
             print(
-                f"{rows:9,} rows, {run['scored']:9,} candidates ({search}): {run['warm']:5.1f} s warm, "
-                f"{run['first']:5.1f} s first, peak {run['gb']:.2f} GB"
+                f"{rows:9,} rows, {run['scored']:9,} candidates ({search}): "
+                f"{run['warm']:5.1f} s warm, {run['first']:5.1f} s first, peak {run['gb']:.2f} GB"
             )
         growth = runs[1]["warm"] / runs[0]["warm"]
         print(
-            f"  4x the {name} take {growth:.1f}x as long; under {limit} GB: {verdict(runs[1]['gb'] < limit)}"
+            f"  4x the {name} take {growth:.1f}x as long; "
+            f"under {limit} GB: {verdict(runs[1]['gb'] < limit)}"
         )
 
 

@@ -44,7 +44,8 @@ def main() -> None:
             run = process(SELECT, **variables)
             ratio = run.warm / imports
             print(
-                f"{name}: {run.warm:.1f} s, {ratio:.1f}x; target {target}x: {verdict(ratio <= target)}"
+                f"{name}: {run.warm:.1f} s, {ratio:.1f}x; "
+                f"target {target}x: {verdict(ratio <= target)}"
             )
             print(f"  {run.result.strip()}")
 

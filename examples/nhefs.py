@@ -1,4 +1,4 @@
-"""The inverse-probability programs of Hernán and Robins' *Causal Inference: What If*, chapter 12."""
+"""The weighting programs of Hernán and Robins' *Causal Inference: What If*, chapter 12."""
 
 import functools
 

@@ -94,7 +94,9 @@ def check_doubly_robust_estimate(theta, data, w, distribution):
         def total(beta):
             return log_f(data.y, design @ beta[:3], beta[3:])[rows].sum()
 
-        start = optimize.minimize(lambda beta: -total(beta), 0 * theta).x
+        start = optimize.minimize(
+            lambda beta: -total(beta), 0 * theta + 0.2, method="Nelder-Mead"
+        ).x
         beta = optimize.root(lambda beta: jacobian(total, beta), start).x
         fitted = distribution(design @ beta[:3], beta[3:])
         if discrete:

@@ -122,12 +122,12 @@ def test_robust_criterion_finds_the_true_model_among_outliers():
     found = {robust: 0, plain: 0}
     for seed in range(40):
         data = study(lambda rng, eta: 3 * eta + rng.normal(size=N), seed=seed)
-        data = changed(data, y=data.y + 100 * (np.arange(N) % 10 == 0))
+        data = changed(data, y=data.y - 1.2 * data.z[:, 0] + 100 * (np.arange(N) % 10 == 0))
         for family in found:
             score = jaxic.score(jaxic.Model(family, outcome="regression"), data, masks)
-            found[family] += score.value.argmin() == 3
-    assert found[robust] >= 32
-    assert found[plain] <= 8
+            found[family] += score.value.argmin() == 1  # the covariate's effect is cancelled above
+    assert found[robust] >= 26  # like AIC, it keeps a null term in about one sample in six
+    assert found[plain] <= 10
 
 
 def test_a_wide_count_distribution_gets_more_nodes():

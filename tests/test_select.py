@@ -159,7 +159,11 @@ def test_polars_nullable_arrow_and_boolean_columns(lalonde):
 def test_results_survive_pickling_into_another_process(lalonde, tmp_path):
     result = jaxic.select(FORMULA, lalonde, **LALONDE)
     (tmp_path / "result").write_bytes(pickle.dumps(result))
-    code = "import pickle, sys; r = pickle.load(open(sys.argv[1], 'rb')); print(r, r.best.effects().to_csv())"
+    code = """
+import pickle, sys
+result = pickle.load(open(sys.argv[1], "rb"))
+print(result, result.best.effects().to_csv())
+"""
     assert python("-c", code, tmp_path / "result") == f"{result} {result.best.effects().to_csv()}\n"
     assert result.to_frame().loc[0, ["terms", "status"]].tolist() == ["age + educ + black", "OK"]
 

@@ -66,8 +66,8 @@ def fit_what_is_shared(sample: Sample, model: Model, data: Data, method: Method)
             warn(
                 "The IPW and doubly robust estimates of the largest candidate differ by more than "
                 f"chance (chi-squared {test.statistic:.1f} on {test.df} df, p = {p_value:.1g}), so "
-                "a nuisance model looks wrong, most likely the propensity's. DRIC then scores in the "
-                "wrong population: revise it, or use criterion='adric' (ADRIC)."
+                "a nuisance model looks wrong, most likely the propensity's. DRIC then scores in "
+                "the wrong population: revise it, or use criterion='adric' (ADRIC)."
             )
     return Shared(sample, method, to_numpy(problem), weighting, largest, p_value)
 

@@ -23,7 +23,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         command = commands.add_parser(
             name,
             help=purpose,
-            description=f"{purpose.capitalize()}. A formula is Python code: run only ones you trust.",
+            description=f"{purpose.capitalize()}. A formula is code: run only ones you trust.",
             usage=f"jaxic {name} FILE FORMULA --treatment COLUMN --confounders RHS [options]",
             allow_abbrev=False,
         )

@@ -43,7 +43,8 @@ class _State(NamedTuple):
     local: Local
     inverse: Inverse
     distance: Array
-    drift: Array
+    drift: Array  # steps in a row at which the curvature fell
+    longest_drift: Array
     started: Array
     evaluations: Array
     status: Array
@@ -88,8 +89,8 @@ def newton(
         change = jnp.where(old.started, inverse.log_det - old.inverse.log_det, jnp.inf)
         drift = jnp.where(change < -0.3, old.drift + 1, 0)
         new = _State(
-            point, step, jnp.float64(1), local, inverse, distance, drift, jnp.bool_(True),
-            old.evaluations + 1, old.status,
+            point, step, jnp.float64(1), local, inverse, distance, drift,
+            jnp.maximum(drift, old.longest_drift), jnp.bool_(True), old.evaluations + 1, old.status,
         )  # fmt: skip
         new = new._replace(status=_verdict(old, new, change, maximize))
 
@@ -108,7 +109,7 @@ def newton(
     vector, matrix = jnp.zeros_like(start), jnp.zeros((start.size, start.size))
     initial = _State(
         origin, start - origin, jnp.float64(1), Local(zero, vector, matrix, vector),
-        Inverse(matrix, count, no, zero), jnp.float64(jnp.inf), count, no, count,
+        Inverse(matrix, count, no, zero), jnp.float64(jnp.inf), count, count, no, count,
         jnp.int32(_RUNNING),
     )  # fmt: skip
     end = jax.lax.while_loop(
@@ -117,6 +118,10 @@ def newton(
         initial,
     )
     status = jnp.where(end.status == _RUNNING, _unfinished(end), end.status)
+    if not maximize:
+        # With no objective to show that nothing is left to gain, drift goes on into rounding error.
+        ran_off = (status == Status.NOT_CONVERGED) & (end.longest_drift >= 2 * DRIFT_STEPS)
+        status = jnp.where(ran_off, jnp.int32(Status.SEPARATED), status)
     solved = (status == Status.OK) | (status == Status.NOT_IDENTIFIED)
     return Root(end.point + jnp.where(solved, end.step, 0.0), end.local, end.inverse.matrix, status)
 

@@ -1,5 +1,6 @@
 """The built-in families. Each is a log-density; everything else is derived."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Literal
@@ -151,13 +152,28 @@ def _cloglog(eta: Array) -> tuple[Array, Array]:
     return jnp.log(-jnp.expm1(-rate)) + rate, -rate
 
 
-def _logit_normal(scale: float, eta: Array) -> tuple[Array, Array]:
+@functools.cache
+def _normal_mixture(scale: float) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Hermite's E 1 / (a + exp(scale N(0, 1))), as a ratio of polynomials in a.
+
+    Their coefficients are positive, so nothing cancels, and they need no array axis for the nodes.
+    """
     nodes, weights = np.polynomial.hermite_e.hermegauss(math.ceil(16 * max(1.0, scale**2)))
+    poles, weights = -np.exp(scale * nodes[abs(nodes) < 9]), weights[abs(nodes) < 9]
+    others = np.array([np.poly(np.delete(poles, k)) for k in range(len(poles))])
+    return weights @ others / weights.sum(), np.poly(poles)
+
+
+def _logit_normal(scale: float, eta: Array) -> tuple[Array, Array]:
     # Work with the rarer outcome, whose probability never rounds to one.
     negative = eta < 0
     low = jnp.where(negative, eta, -eta)
     odds = jnp.exp(low)
-    ratio = jnp.sum(weights / weights.sum() / (odds + np.exp(scale * nodes)))
+    above, below = (
+        functools.reduce(lambda total, term: total * odds + term, polynomial.tolist())
+        for polynomial in _normal_mixture(scale)
+    )
+    ratio = above / below
     rare, common = low + jnp.log(ratio), jnp.log1p(-odds * ratio)
     return jnp.where(negative, rare - common, common - rare), jnp.where(negative, common, rare)
 
@@ -193,7 +209,7 @@ class LogitNormal(_Binary):
     """A 0/1 outcome with probability E expit(eta + scale * N(0, 1)), as in the paper's study."""
 
     def __init__(self, scale: float = 1.0) -> None:
-        scale = check_between("scale", scale, 0, 4)
+        scale = check_between("scale", scale, 0, 2.5)
         super().__init__(Bound(_logit_normal, scale), "logit_normal")
 
 

@@ -47,7 +47,8 @@ def is_normal(log_p: LogDensity, support: Support) -> bool:
 
 def normal_moments(log_p: LogDensity, near: Array) -> tuple[Array, Array]:
     """The mean and variance of a density whose logarithm is quadratic."""
-    slope, curvature = jax.value_and_grad(jax.grad(log_p))(stop_gradient(near))
+    near = stop_gradient(near)
+    slope, curvature = jax.value_and_grad(jax.grad(log_p))(near)
     return near - slope / curvature, -1 / curvature
 
 

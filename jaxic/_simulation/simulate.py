@@ -136,7 +136,7 @@ def _bound_shapes(experiment: Experiment, setting: dict[str, Any]) -> tuple[Mode
 
 def _replication_bytes(units: Units, masks: np.ndarray) -> int:
     n, n_arms, _ = units.x.shape
-    return 8 * n * n_arms * masks.shape[1] * (len(masks) + 8)
+    return 64 * n * n_arms * masks.shape[1] * (len(masks) + 8)
 
 
 def _opened(folder: str | Path, experiment: Experiment, templates: list[Task]) -> Checkpoint:
