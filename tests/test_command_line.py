@@ -104,6 +104,7 @@ def test_stata_and_sas(run, expected, name):
         (CLEAN + "Source: a survey\n", [], "Line 122 has 1 fields"),
         (CLEAN + "1,1,1,5,2\n", [], "Line 122 has 5 fields"),
         ("y;t;a;âge réel\n1,234;1;2;3\n", [], "'1,234' could hold a decimal mark"),
+        (CLEAN + '1,1,1,"1\n2,1,2,2\n', [], "check its quotes"),
         ("", [], "empty"),
         (b"PK\3\4\0\0\1" + b"\1" * 50, [], "not text"),
         (CLEAN.replace("t,", "T,", 1), [], "Did you mean 'T'"),

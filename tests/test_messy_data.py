@@ -174,6 +174,9 @@ WIDE = {f"x{k}": np.random.default_rng(k).normal(size=120) for k in range(40)}
     ("columns", "options", "message"),
     [
         ({"t": 1}, {}, "one arm only"),
+        ({"t": [0, 1] * 59 + ["?", "?"]}, {}, "'t' holds numbers and also '?'"),
+        ({"t": ["A", "B", "B "] * 40}, {}, "differ only in spaces"),
+        ({}, {"critrion": "dric"}, "Did you mean 'criterion'"),
         ({}, {"treatment": "b", "confounders": "a"}, "looks continuous"),
         ({}, {"confounders": "a + y"}, "outcome 'y' cannot be in the confounders"),
         ({}, {"confounders": "a + a:t"}, "treatment 't' cannot be in the confounders"),

@@ -42,6 +42,14 @@ def test_lalonde_example(capsys):
     assert "re78 ~ treat + age + educ + black" in capsys.readouterr().out
 
 
+def test_step_up_example(lalonde):
+    from examples import step_up
+
+    options = {"treatment": "treat", "confounders": COVARIATES}
+    fits = step_up.compare("ATE", f"re78 ~ treat + {COVARIATES}", lalonde, **options)
+    assert fits["dric"].terms == ("age", "educ", "black")  # as in the paper
+
+
 def test_what_if_example():
     from examples import nhefs
 

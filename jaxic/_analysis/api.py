@@ -11,7 +11,7 @@ from jaxic._analysis.fit import Fit, failure
 from jaxic._analysis.selection import Selection
 from jaxic._analysis.shared import fit_what_is_shared
 from jaxic._base.choices import SEARCHES, Criterion, Estimator, Missing, Risk, Search
-from jaxic._base.errors import FitError, InputError, check_choice, warn
+from jaxic._base.errors import FitError, InputError, check_choice, spell_checked, warn
 from jaxic._base.status import Status
 from jaxic._criteria.options import Method, checked_method
 from jaxic._engine.precision import in_float64
@@ -23,6 +23,7 @@ from jaxic._models.outcome import Outcome
 from jaxic._models.propensity import KnownPropensity, Propensity
 
 
+@spell_checked
 @in_float64
 def fit(
     formula: str,
@@ -87,6 +88,7 @@ def fit(
     return Fit(shared, mask, shared.largest, formula, optional)
 
 
+@spell_checked
 @in_float64
 def select(
     formula: str,

@@ -1,12 +1,18 @@
 """The exception and warning classes, and the checks on option names."""
 
 import difflib
+import functools
+import inspect
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from types import FrameType
+from typing import ParamSpec, TypeVar
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _PACKAGE = str(Path(__file__).parent.parent / "_")
 
@@ -57,6 +63,19 @@ def check_choice(kind: str, name: object, known: Iterable[str]) -> None:
     known = tuple(known)
     if not isinstance(name, str) or name not in known:
         raise unknown(kind, name, known)
+
+
+def spell_checked(function: Callable[P, T]) -> Callable[P, T]:
+    """Answer an unknown keyword with the nearest known one."""
+    known = inspect.signature(function).parameters
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        for name in kwargs:
+            check_choice("option", name, known)
+        return function(*args, **kwargs)
+
+    return wrapped
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:

@@ -55,7 +55,8 @@ def split(text: str, delimiter: str | None) -> tuple[list[Row], str]:
     delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise InputError(f"--delimiter must be one character, or 'tab', not {delimiter!r}.")
-    reader = _reader(text, delimiter)
+    # Unless it is strict, the reader lets a stray quote swallow the rows after it.
+    reader = _reader(text, delimiter, strict=True)
     try:
         return [(reader.line_num, cells) for cells in reader], delimiter
     except csv.Error as error:
@@ -64,8 +65,10 @@ def split(text: str, delimiter: str | None) -> tuple[list[Row], str]:
         ) from error
 
 
-def _reader(text: str, delimiter: str) -> Any:
-    return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+def _reader(text: str, delimiter: str, strict: bool = False) -> Any:
+    return csv.reader(
+        io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=strict
+    )
 
 
 def _regularity(text: str, delimiter: str) -> int:

@@ -35,7 +35,9 @@ def _from_polars(series: Any) -> Any:
         return pd.Categorical(series.to_list(), categories=list(series.dtype.categories))
     if series.dtype.is_integer() and series.null_count():
         return pd.array(series.to_list())
-    return series.to_numpy()
+    return (
+        pd.Series(series.to_list(), dtype=object) if series.dtype.is_nested() else series.to_numpy()
+    )
 
 
 def column(frame: pd.DataFrame, name: Any) -> pd.Series:
@@ -117,6 +119,17 @@ def _check_text(series: pd.Series) -> None:
             f"Column {series.name!r} holds {kind} values. Convert it to numbers, or write "
             f"C({series.name}) to use it as a factor."
         )
+    _refuse_near_duplicates(series)
+
+
+def check_arm_labels(series: pd.Series) -> None:
+    """A typing slip in the treatment must not become an arm of its own."""
+    if not (holds_numbers(series) or isinstance(series.dtype, pd.CategoricalDtype)):
+        _refuse_numeric_text(series, unless_all=True)
+        _refuse_near_duplicates(series.astype(str))
+
+
+def _refuse_near_duplicates(series: pd.Series) -> None:
     spellings = pd.Series(series.dropna().unique())
     alike = spellings[spellings.str.strip().duplicated(keep=False) | (spellings.str.strip() == "")]
     if len(alike):
@@ -126,12 +139,12 @@ def _check_text(series: pd.Series) -> None:
         )
 
 
-def _refuse_numeric_text(series: pd.Series) -> None:
+def _refuse_numeric_text(series: pd.Series, unless_all: bool = False) -> None:
     text = series.dropna().astype(str)
     is_number = pd.to_numeric(
         text.str.replace(r"[\s,'$€£%]", "", regex=True), errors="coerce"
     ).notna()
-    if len(text) and is_number.mean() >= 0.5:
+    if len(text) and is_number.mean() >= 0.5 and not (unless_all and is_number.all()):
         stray = text[~is_number].unique()
         found = f"numbers and also {listing(stray, 4)}" if len(stray) else "numbers stored as text"
         raise InputError(

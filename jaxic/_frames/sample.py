@@ -51,7 +51,13 @@ def read_sample(request: Request, given: Any, doubly_robust: bool) -> tuple[Samp
     used, observed = usable_rows(request, parsed, frame)
     frame, observed = (frame if used.all() else frame[used]), observed[used]
 
-    arms, arm = read_arms(columns.column(frame, request.treatment), request.treated)
+    treatment, uses = (
+        columns.column(frame, request.treatment),
+        formulas.uses(parsed.predictors, frame.columns),
+    )
+    if formulas.Use(request.treatment, as_factor=True) not in uses:
+        columns.check_arm_labels(treatment)
+    arms, arm = read_arms(treatment, request.treated)
     per_unit = _per_unit(request, frame)
     fitted = observed & (per_unit.get("weights", 1) > 0)
     for position, label in enumerate(arms.labels):
@@ -62,9 +68,7 @@ def read_sample(request: Request, given: Any, doubly_robust: bool) -> tuple[Samp
     y = np.full((len(frame), *seen.shape[1:]), np.nan)
     y[observed] = seen
 
-    read = columns.formula_frame(
-        frame, formulas.uses(parsed.predictors, frame.columns), arms.column
-    )
+    read = columns.formula_frame(frame, uses, arms.column)
     design, x = build_design(parsed.right_sides, read, arms, arm)
     remedy = "Use fewer terms, or merge the levels of factors."
     nuisance_designs.check_rows(len(design.names), int(fitted.sum()), "the formula", remedy)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxic._base.choices import Criterion, Estimator, Risk
-from jaxic._base.errors import FitError, InputError, check_count
+from jaxic._base.errors import FitError, InputError, check_count, spell_checked
 from jaxic._base.status import Status
 from jaxic._criteria.candidate import Score, Solution
 from jaxic._criteria.masks import flat_masks
@@ -24,6 +24,7 @@ from jaxic._search.scorer import Scorer
 _COVARIANCE_BYTES = 2**28
 
 
+@spell_checked
 @in_float64
 def score(
     model: Model,
@@ -59,6 +60,7 @@ def score(
     return Scorer(problem, method, fields, len(masks), len(masks), chunk_size).scores(masks)
 
 
+@spell_checked
 @in_float64
 def matrices(
     model: Model,

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxic._base.choices import Risk
-from jaxic._base.errors import InputError, JaxicError, check_count, warn
+from jaxic._base.errors import InputError, JaxicError, check_count, spell_checked, warn
 from jaxic._base.status import Status
 from jaxic._criteria.masks import flat_masks
 from jaxic._engine.functions import checked_function, describe
@@ -29,6 +29,7 @@ from jaxic._simulation.workers import Task, check_executor, run_task, run_tasks
 _PROBED = 4
 
 
+@spell_checked
 @in_float64
 def simulate(
     generate: Function,
