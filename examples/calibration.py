@@ -24,7 +24,7 @@ def sample(seed: int, n: int = 500, cluster_size: int = 1) -> pd.DataFrame:
     return pd.DataFrame({"y": y, "seen": seen, "t": t, "u": u, "v": v, "w": chance, "group": group})
 
 
-def small_sample(replications: int = 200_000) -> pd.DataFrame:
+def small_sample(replications: int = 100_000) -> pd.DataFrame:
     """The mean penalty against the true bias, for the true model of the paper's section 5.1."""
     criteria = {
         name + " small" * small: {"criterion": name, "small_sample": small}
@@ -78,7 +78,7 @@ def covers(effects: pd.DataFrame) -> bool:
     return effects["lower"].iloc[-1] < EFFECT < effects["upper"].iloc[-1]
 
 
-def coverage(replications: int = 1000, cases=tuple(COVERAGE_CASES)) -> pd.DataFrame:
+def coverage(replications: int = 500, cases=tuple(COVERAGE_CASES)) -> pd.DataFrame:
     """How often the 95% interval of `effects` holds the true ATE, in 2,000 rows."""
     rows = []
     for name in cases:
@@ -92,7 +92,7 @@ def coverage(replications: int = 1000, cases=tuple(COVERAGE_CASES)) -> pd.DataFr
     return pd.DataFrame(rows, columns=["case", "coverage_percent", "samples"])
 
 
-def bootstrap(replications: int = 400) -> pd.DataFrame:
+def bootstrap(replications: int = 200) -> pd.DataFrame:
     """Coverage after a selection that may drop the treatment itself, in 200 rows."""
     hits = []
     for seed in range(replications):
