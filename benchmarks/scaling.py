@@ -4,6 +4,7 @@ import json
 import resource
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ CASES = {
 
 
 def measure(rows: int, terms: int, search: str) -> dict[str, float]:
+    warnings.simplefilter("ignore", jaxic.JaxicWarning)
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.normal(size=(rows, terms)), columns=[f"x{k}" for k in range(terms)])
     covariates = " + ".join(frame.columns)

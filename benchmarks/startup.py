@@ -21,7 +21,7 @@ stage = lambda name: first[f"/jax/core/compile/{name}_duration"]
 print(
     f"lowering {stage('jaxpr_to_mlir_module'):.1f} s, compiling or loading "
     f"{stage('backend_compile'):.1f} s; a second select takes {time.perf_counter() - start:.2f} s "
-    f"and compiles {'nothing' if spent == first else 'AGAIN'}"
+    f"and compiles for {(spent - first)['/jax/core/compile/backend_compile_duration']:.1f} s"
 )
 """
 

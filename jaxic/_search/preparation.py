@@ -1,5 +1,7 @@
 """Fitting what candidates share, with the retries and errors that only the host can give."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxic._base.errors import FitError, InputError, warn
@@ -15,10 +17,26 @@ from jaxic._models.model import Model
 from jaxic._models.robust import Robust
 
 compiled_nuisance = program()(fit_nuisance)
-compiled_problem = program(3, 4)(build_problem)
 
 _MAX_NODES = 4096
 _MAX_NODE_VALUES = 2**25
+
+
+def _with_rows(problem: Problem, **parts: Any) -> Problem:
+    stack = problem.stack
+    return problem._replace(stack=stack._replace(rows=stack.rows._replace(**parts)))
+
+
+@program(3, 4)
+def _bare_problem(model: Model, units: Units, nuisance: Nuisance, *kind: bool) -> Problem:
+    return _with_rows(build_problem(model, units, nuisance, *kind), unit=None, influence=None)
+
+
+def compiled_problem(model: Model, units: Units, nuisance: Nuisance, *kind: bool) -> Problem:
+    """The largest arrays go round the program, which would otherwise return copies of them."""
+    problem = _bare_problem(model, units, nuisance, *kind)
+    influence = {name: nuisance.blocks[name].influence for name in problem.stack.nuisance.blocks}
+    return _with_rows(problem, unit=units, influence=influence)
 
 
 def fit_shared(model: Model, units: Units, method: Method) -> tuple[Nuisance, Problem]:
