@@ -5,6 +5,9 @@ from scipy.special import expit, softmax
 
 from benchmarks.workloads import LALONDE_SCALE, Workload
 
+# A candidate's squared distance to its maximum, in standard errors. jaxic goes on to 1e-16.
+CONVERGED = 1e-14
+
 
 def _propensity(work: Workload, in_arm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Multinomial-logit probabilities, and each unit's influence on their coefficients."""
@@ -99,7 +102,7 @@ def _logistic(x: np.ndarray, y: np.ndarray, theta: np.ndarray) -> tuple[np.ndarr
         mean = 1 / (1 + np.exp(-theta @ x))
         curvature, gradient = (x * (mean * (1 - mean))) @ x.T, x @ (y - mean)
         step = np.linalg.solve(curvature, gradient)
-        if step @ gradient < 1e-14:
+        if step @ gradient < CONVERGED:
             return theta, curvature, mean
         theta = theta + step
 

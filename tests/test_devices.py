@@ -37,7 +37,7 @@ def test_programs_lower_for_cuda_with_no_callback_or_lapack(monkeypatch):
     lowered, call = {}, Program.__call__
 
     def recording(program, *args):
-        traced = program.jitted.trace(*args)
+        traced = program.jitted(False).trace(*args)
         lowered[program.function.__name__] = traced.lower(lowering_platforms=("cuda",)).as_text()
         return call(program, *args)
 

@@ -101,9 +101,13 @@ def test_auto_turns_to_stepwise_and_a_long_search_shows_progress(monkeypatch):
 
 def test_going_backward_continues_past_failures():
     space = strategies.Space(
-        np.ones(1, bool), np.eye(3, dtype=bool), np.zeros((3, 3), bool), np.ones(3, bool)
+        list("abc"),
+        np.ones(1, bool),
+        np.eye(3, dtype=bool),
+        np.zeros((3, 3), bool),
+        np.ones(3, bool),
     )
-    walk, scores, seen = strategies.walk(space, "backward"), None, []
+    walk, scores, seen = strategies.plan_for(space, "backward").steps(), None, []
     while (sets := strategies.next_sets(walk, scores)) is not None:
         seen += sets.sum(1).tolist()
         scores = np.where(sets.sum(1) > 1, np.inf, -1.0 * sets.sum(1))

@@ -21,6 +21,7 @@ from jaxic._frames.sample import Sample, read_sample
 from jaxic._models.likelihood import Family
 from jaxic._models.outcome import Outcome
 from jaxic._models.propensity import KnownPropensity, Propensity
+from jaxic._search.strategies import Listed, Plan, plan_for
 
 
 @spell_checked
@@ -135,12 +136,10 @@ def select(
     sample, model, data = read_sample(request, frame, method.doubly_robust)
     n_extra = model.likelihood._n_free_extra
     if candidates is None:
-        choices = terms.from_formula(sample.design, keep, sample.factor, n_extra)
+        plan = plan_for(terms.from_formula(sample.design, keep, sample.factor, n_extra), search)
     else:
-        choices = terms.from_list(sample.design, n_extra)
-    plan = ranking.plan_for(choices, search)
+        plan = plan_for(terms.from_list(sample.design, n_extra), search)
     shared = fit_what_is_shared(sample, model, data, method)
-    del data  # the shared fits hold their own copy
 
     plan = ranking.settled(plan, shared)
     table, mask, scorer = ranking.run(plan, shared)
@@ -160,9 +159,10 @@ def _understood(arguments: dict[str, Any]) -> tuple[Request, Method]:
     return Request(**{name: arguments[name] for name in names}), checked_method(*options)
 
 
-def _formula_of(sample: Sample, plan: ranking.Plan, mask: np.ndarray) -> str:
-    design, listed = sample.design, plan.candidates.space.listed
-    spec = design.specs[0 if listed is None else 1 + int(np.argmax((listed == mask).all(1)))]
+def _formula_of(sample: Sample, plan: Plan, mask: np.ndarray) -> str:
+    design, spec = sample.design, sample.design.specs[0]
+    if isinstance(plan.space, Listed):
+        spec = design.specs[1 + int(np.argmax((plan.space.listed == mask).all(1)))]
     free = mask[: len(design.names)]
     present = [term for term in spec.formula if (design.columns_of(spec, term) & free).any()]
     return f"{sample.response} ~ {formulas.written(present)}"

@@ -1,7 +1,6 @@
 """Running a search over the terms of a formula."""
 
 import itertools
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,9 +9,9 @@ from jaxic._analysis.shared import Shared
 from jaxic._base.status import Status
 from jaxic._criteria.candidate import Score, tables_pay
 from jaxic._frames import rank
-from jaxic._frames.terms import Candidates
 from jaxic._search import strategies
 from jaxic._search.scorer import Scorer
+from jaxic._search.strategies import Listed, Plan
 
 # What "auto" treats as quick: a few seconds on two cores.
 _QUICK_CANDIDATES = 2**17
@@ -20,44 +19,15 @@ _QUICK_CANDIDATE_ROWS = 2**25
 _FIELDS = ("value", "loss", "penalty", "status", "solution")
 
 
-class Plan(NamedTuple):
-    candidates: Candidates
-    search: str
-    sets: np.ndarray | None  # every set of terms, unless the search finds them as it goes
-
-    @property
-    def batch(self) -> int:
-        return max(self.candidates.space.n_terms, 1) if self.sets is None else len(self.sets)
-
-    @property
-    def expected(self) -> int:
-        return self.batch**2 // 2 + 1 if self.sets is None else self.batch
-
-    def masks(self, sets: np.ndarray) -> np.ndarray:
-        space = self.candidates.space
-        return space.masks(sets) if space.listed is None else space.listed
-
-
-def plan_for(candidates: Candidates, search: str) -> Plan:
-    """Comes before any fit, so that a search that is too large is refused at once."""
-    if candidates.listed_sets is not None:
-        return Plan(candidates, "exhaustive", candidates.listed_sets)
-    if search != "exhaustive":
-        return Plan(candidates, search, None)
-    sets = strategies.all_sets(candidates.space)
-    if sets is None:
-        raise strategies.too_many(candidates.space)
-    return Plan(candidates, search, sets)
-
-
 def settled(plan: Plan, shared: Shared) -> Plan:
-    if plan.search != "auto":
+    """The plan with a search in place of "auto"."""
+    if plan.search != "auto" or isinstance(plan.space, Listed):
         return plan
     limit = _QUICK_CANDIDATES
     if not tables_pay(shared.problem, shared.method, limit):
         limit = min(limit, max(_QUICK_CANDIDATE_ROWS // len(shared.units.y), plan.expected))
-    sets = strategies.all_sets(plan.candidates.space, limit)
-    return Plan(plan.candidates, "stepwise" if sets is None else "exhaustive", sets)
+    sets = strategies.all_sets(plan.space, limit)
+    return Plan(plan.space, "stepwise" if sets is None else "exhaustive", sets)
 
 
 def unidentified(shared: Shared, masks: np.ndarray) -> np.ndarray:
@@ -71,23 +41,19 @@ def run(plan: Plan, shared: Shared) -> tuple[pd.DataFrame, np.ndarray, Scorer]:
     scored: list[tuple[np.ndarray, ...]] = []
 
     def values_of(sets: np.ndarray) -> np.ndarray:
-        masks = plan.masks(sets)
+        masks = plan.space.masks(sets)
         score = _with_failures(scorer.scores(masks), unidentified(shared, masks))
         scored.append((sets, masks, *score[:3], score.status))
         return score.value
 
-    if plan.sets is not None:
-        values_of(plan.sets)
-    else:
-        walk = strategies.walk(plan.candidates.space, plan.search)
-        values = None
-        while (sets := strategies.next_sets(walk, values)) is not None:
-            values = values_of(sets)
+    steps, values = plan.steps(), None
+    while (sets := strategies.next_sets(steps, values)) is not None:
+        values = values_of(sets)
 
     sets, masks, value, loss, penalty, status = map(np.concatenate, zip(*scored, strict=True))
     n_params = masks.sum(1)
     order = np.lexsort((n_params, value))
-    names = plan.candidates.names
+    names = plan.space.names
     with np.errstate(invalid="ignore"):
         delta = value[order] - value.min()
     statuses = np.array(list(Status), dtype=object)[status[order]]

@@ -5,13 +5,13 @@ from typing import Any
 import pandas as pd
 
 from jaxic._analysis.fit import Fit
-from jaxic._analysis.ranking import Plan
 from jaxic._analysis.stability import Bootstrap, bootstrap_selection
 from jaxic._analysis.summaries import joined, selection_summary
 from jaxic._base.errors import InputError, check_count
 from jaxic._base.status import Status
 from jaxic._report import plots
 from jaxic._report.text import Summary
+from jaxic._search.strategies import Plan
 
 
 class Selection:
@@ -55,7 +55,7 @@ class Selection:
             raise InputError("plot_ranking draws on three axes, as from plt.subplots(3).")
         table = self.table[self.table["status"] == Status.OK].head(top)
         label = self.best._shared.method.label
-        return plots.ranking(table, self._plan.candidates.names, label, ax)
+        return plots.ranking(table, self._plan.space.names, label, ax)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 
 from jaxic._analysis.fit import Fit, has_mean
-from jaxic._analysis.ranking import Plan, unidentified
+from jaxic._analysis.ranking import unidentified
 from jaxic._analysis.summaries import joined
 from jaxic._base.choices import Contrast
 from jaxic._base.errors import FitError, check_between, check_count, warn
-from jaxic._base.status import Status
+from jaxic._base.status import Status, commonest
 from jaxic._engine.precision import in_float64
 from jaxic._frames import effects
 from jaxic._report import plots
 from jaxic._report.text import Summary, page
-from jaxic._simulation.bootstrap import Resampled, Searcher, resample
+from jaxic._search.strategies import Plan
+from jaxic._simulation.bootstrap import Resampled, resample
 
 
 class Bootstrap:
@@ -93,13 +94,12 @@ def bootstrap_selection(best: Fit, plan: Plan, n: int, seed: int) -> Bootstrap:
     check_count("seed", seed, 0)
     shared = best._shared
     excluded = functools.partial(unidentified, shared)
-    searcher = Searcher(plan.candidates.space, plan.search, plan.sets, excluded)
-    resampled = resample(shared.problem, shared.method, searcher, n, seed, has_mean(shared))
+    resampled = resample(shared.problem, shared.method, plan, excluded, n, seed, has_mean(shared))
     failures = resampled.status[resampled.status != Status.OK]
     if len(failures):
-        cause = Status(int(np.bincount(failures).argmax()))
+        cause = commonest(failures)
         found = f"{len(failures):,} of {n:,} resamples failed, most often because {cause.message}."
         if n - len(failures) < 2:
             raise FitError(found)
         warn(f"{found} The rates and intervals are from the rest.")
-    return Bootstrap(best, plan.candidates.names, resampled)
+    return Bootstrap(best, plan.space.names, resampled)

@@ -44,6 +44,10 @@ def warn(message: str) -> None:
     warnings.warn(message, JaxicWarning, stacklevel=level)
 
 
+def first_line(error: Exception) -> str:
+    return (str(error).splitlines() or [type(error).__name__])[0]
+
+
 def listing(names: Iterable[object], limit: int = 8) -> str:
     shown = [repr(name) for name in names]
     more = f" and {len(shown) - limit} more" if len(shown) > limit else ""

@@ -1,6 +1,8 @@
 """How a fit ended."""
 
 import enum
+from collections import Counter
+from collections.abc import Iterable
 
 
 class Status(enum.IntEnum):
@@ -23,6 +25,10 @@ class Status(enum.IntEnum):
     def message(self) -> str:
         """The cause, with a remedy."""
         return _MESSAGES[self]
+
+
+def commonest(codes: Iterable[int]) -> Status:
+    return Status(Counter(codes).most_common(1)[0][0])
 
 
 _MESSAGES = {

@@ -9,7 +9,7 @@ from jaxic._base.status import Status
 from jaxic._criteria.options import Method
 from jaxic._criteria.problem import Problem, climb, restricted
 from jaxic._criteria.rule import Totals, totals
-from jaxic._criteria.tables import Tables, looked_up
+from jaxic._criteria.tables import Tables, looked_up, tabulate
 from jaxic._engine.linalg import orthonormalize
 from jaxic._engine.newton import is_usable, quadratic_step
 from jaxic._engine.trees import PyTree, all_finite, first_status
@@ -52,11 +52,11 @@ def largest_solution(problem: Problem) -> Solution:
     )
 
 
-def solve(problem: Problem, mask: Array, batched: bool) -> Solution:
+def solve(problem: Problem, mask: Array, batch: int) -> Solution:
     """Fit with the parameters outside `mask` held at zero.
 
     The candidate gets an orthonormal basis of its own columns, so that neither their units nor
-    their correlation costs precision.
+    their correlation costs precision. `batch` is how many candidates `vmap` fits together.
     """
     from_params = problem.stack.objective.basis.from_params
     columns = orthonormalize(from_params * mask)
@@ -74,7 +74,7 @@ def solve(problem: Problem, mask: Array, batched: bool) -> Solution:
         start = problem.start if problem.stack.objective.has_index else problem.start * mask
         cold = (from_params @ start) @ span
         warm = jnp.where(is_usable(largest), root.point, cold)
-        root = climb(problem.stack, span, warm, cold, batched)
+        root = climb(problem.stack, span, warm, cold, batch)
     from_scores = root.inverse @ span.T
     return Solution(
         span @ root.point,
@@ -87,13 +87,17 @@ def solve(problem: Problem, mask: Array, batched: bool) -> Solution:
 
 
 def evaluate(
-    problem: Problem, method: Method, solution: Solution, tables: Tables | None = None
+    problem: Problem, method: Method, solution: Solution, tables: Tables | None, batch: int
 ) -> Score:
+    return assemble(problem, method, solution, sums_for(problem, method, solution, tables, batch))
+
+
+def sums_for(
+    problem: Problem, method: Method, solution: Solution, tables: Tables | None, batch: int
+) -> Totals:
     if tables is None:
-        sums = totals(problem.stack, method, solution.point, solution.inverse)
-    else:
-        sums = looked_up(tables, solution.point)
-    return assemble(problem, method, solution, sums)
+        return totals(problem.stack, method, solution.point, solution.inverse, batch)
+    return looked_up(tables, solution.point)
 
 
 def assemble(problem: Problem, method: Method, solution: Solution, sums: Totals) -> Score:
@@ -123,3 +127,11 @@ def tables_pay(problem: Problem, method: Method, n_candidates: int) -> bool:
     fits = problem.stack.rows.unit.cluster is None or len(problem.stack.rows.weight) * p**2 < 2**24
     worthwhile = p <= 40 and n_candidates >= max(2, p**2 / 8)
     return problem.quadratic and not method.small_sample and fits and worthwhile
+
+
+def tables_for(
+    problem: Problem, method: Method, n_candidates: int, covariance: bool
+) -> Tables | None:
+    if not tables_pay(problem, method, n_candidates):
+        return None
+    return tabulate(problem.stack, method, problem.largest.point, covariance)

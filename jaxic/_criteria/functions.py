@@ -6,12 +6,12 @@ from typing import Any
 import jax
 
 from jaxic._base.choices import Estimator, Risk
-from jaxic._criteria.candidate import Score, evaluate, largest_solution, solve, tables_pay
+from jaxic._criteria.candidate import Score, evaluate, largest_solution, solve, tables_for
 from jaxic._criteria.masks import flat_masks
 from jaxic._criteria.nuisance import fit_nuisance
 from jaxic._criteria.options import Method, bind_for, checked_method
 from jaxic._criteria.problem import build_problem
-from jaxic._criteria.tables import tabulate
+from jaxic._engine.compiling import with_room
 from jaxic._engine.precision import require_x64
 from jaxic._engine.trees import is_traced
 from jaxic._models.data import Data, Units
@@ -57,16 +57,15 @@ def _criterion(method: Method, model: Model, data: Data, mask: Any) -> Score:
     model, units = bind_for(model, data, method)
     if mask is not None:
         mask = flat_masks(model, units, mask, batched=False)
-    return _compiled(method, is_traced(mask), model, units, mask)
+    return _compiled(method, _ASSUMED_BATCH if is_traced(mask) else 1, model, units, mask)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _compiled(method: Method, batched: bool, model: Model, units: Units, mask: Any) -> Score:
+@with_room
+def _compiled(method: Method, batch: int, model: Model, units: Units, mask: Any) -> Score:
     nuisance = fit_nuisance(model, units)
     problem = build_problem(model, units, nuisance, method.doubly_robust, method.augmented)
     if mask is None:
-        return evaluate(problem, method, largest_solution(problem))
-    tables = None
-    if batched and tables_pay(problem, method, _ASSUMED_BATCH):
-        tables = tabulate(problem.stack, method, problem.largest.point, covariance=True)
-    return evaluate(problem, method, solve(problem, mask, batched), tables)
+        return evaluate(problem, method, largest_solution(problem), None, batch)
+    tables = tables_for(problem, method, batch, covariance=True)
+    return evaluate(problem, method, solve(problem, mask, batch), tables, batch)

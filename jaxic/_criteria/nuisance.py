@@ -42,6 +42,10 @@ class Nuisance(NamedTuple):
             (worst.any(), Status.NUISANCE_FAILED),
         )
 
+    def without_rows(self) -> "Nuisance":
+        blocks = {name: b._replace(influence=jnp.zeros(0)) for name, b in self.blocks.items()}
+        return self._replace(blocks=blocks)
+
     def moved(self, changes: dict[str, Array]) -> dict[str, PyTree]:
         return self.params | {name: self.blocks[name].moved(u) for name, u in changes.items()}
 

@@ -73,14 +73,9 @@ def build_stack(
     terms = map_rows(lambda row: objective.terms(params, *row), (units, grids))
     used = {name: block for name, block in nuisance.blocks.items() if kind or name != "outcome"}
     influence = {name: block.influence for name, block in used.items()}
+    statuses = {name: s for name, s in nuisance.statuses.items() if kind or name != "outcome"}
     # The rows hold the influence functions, so the blocks need not carry a second copy.
-    blocks = {name: block._replace(influence=jnp.zeros(0)) for name, block in used.items()}
-    nuisance = Nuisance(
-        blocks,
-        {name: s for name, s in nuisance.statuses.items() if kind or name != "outcome"},
-        nuisance.unnormalized,
-        None,
-    )
+    nuisance = Nuisance(used, statuses, nuisance.unnormalized, None).without_rows()
     stack = Stack(objective, nuisance, Rows(units, weights.inverse, terms, grids, influence))
     return stack, start, integrates
 
@@ -97,7 +92,7 @@ def build_problem(
         if quadratic:
             largest = quadratic_step(stack.local(point), point)
         else:
-            largest = climb(stack, jnp.eye(start.size), point, None, batched=False)
+            largest = climb(stack, jnp.eye(start.size), point, None, batch=1)
     else:
         ones = jnp.ones(len(units.y))
         fitted = maximize(stack.unit_objective, start, stack.rows, ones, optimizer=model.optimizer)
@@ -132,7 +127,7 @@ def restricted(local: Local, span: Array) -> Local:
     )
 
 
-def climb(stack: Stack, span: Array, start: Array, fallback: Any, batched: bool) -> Root:
+def climb(stack: Stack, span: Array, start: Array, fallback: Any, batch: int) -> Root:
     """Maximise the objective over the columns of `span`."""
     optimizer = stack.objective.model.optimizer
     if optimizer is not None:
@@ -143,7 +138,7 @@ def climb(stack: Stack, span: Array, start: Array, fallback: Any, batched: bool)
 
         start = descend(loss, start if fallback is None else fallback, optimizer)
     return newton(
-        lambda u: restricted(stack.local(span @ u, batched), span),
+        lambda u: restricted(stack.local(span @ u, batch), span),
         start,
         maximize=True,
         fallback=fallback,
@@ -154,5 +149,5 @@ def _design_basis(x: Array, weights: Array, n_extra: int) -> Basis:
     """Coordinates in which the design's columns are uncorrelated, with unit mean square."""
     x, weights = thinned((x, weights))
     rows = x * jnp.sqrt(weights / jnp.maximum(weights.sum(), 1e-300))[..., None]
-    basis = orthonormalize(rows.reshape(-1, x.shape[-1])).basis
+    basis = orthonormalize(jnp.moveaxis(rows, 0, -2).reshape(-1, x.shape[-1])).basis
     return Basis(*(block_diag(part, jnp.eye(n_extra)) for part in basis)) if n_extra else basis

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxic._criteria.options import Method
 from jaxic._criteria.stack import Rows, Stack
-from jaxic._engine.blocks import BLOCK_ROWS, sum_blocks, sum_clusters
+from jaxic._engine.blocks import block_rows, sum_blocks, sum_clusters
 from jaxic._engine.trees import row_count
 from jaxic._models.weights import unit_weights
 
@@ -82,9 +82,10 @@ def independent(values: Array, rows: Rows, counted: Array) -> Array:
     return sum_clusters(values * scale, rows.unit.cluster)
 
 
-def block_limit(stack: Stack) -> int:
+def block_limit(stack: Stack, batch: int = 1) -> int:
     """A cluster may span any rows, so clustered data form one block."""
-    return BLOCK_ROWS if stack.rows.unit.cluster is None else row_count(stack.rows)
+    n = row_count(stack.rows)
+    return block_rows(n, batch) if stack.rows.unit.cluster is None else n
 
 
 def summed(shares: Shares, rows: Rows, counted: Array) -> Totals:
@@ -97,11 +98,11 @@ def summed(shares: Shares, rows: Rows, counted: Array) -> Totals:
     )
 
 
-def totals(stack: Stack, method: Method, point: Array, inverse: Array) -> Totals:
+def totals(stack: Stack, method: Method, point: Array, inverse: Array, batch: int) -> Totals:
     cross = stack.cross_derivatives(point)
 
     def block(rows: Rows, counted: Array) -> Totals:
         shares = jax.vmap(lambda row: unit_shares(stack, method, point, cross, inverse, row))(rows)
         return summed(shares, rows, counted)
 
-    return sum_blocks(block, stack.rows, block_limit(stack))
+    return sum_blocks(block, stack.rows, block_limit(stack, batch))

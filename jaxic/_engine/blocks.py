@@ -9,6 +9,16 @@ from jax import Array
 from jaxic._engine.trees import PyTree, row_count
 
 BLOCK_ROWS = 2048
+# Rows times points that fit a CPU's cache, and the points that share a block's products well.
+_CPU_BLOCK_VALUES = 4096
+CPU_BATCH = 128
+
+
+def block_rows(n: int, batch: int) -> int:
+    """How many of `n` rows to take at a time, when each is evaluated at `batch` points."""
+    if jax.default_backend() != "cpu" or n * batch <= 4 * _CPU_BLOCK_VALUES:
+        return BLOCK_ROWS
+    return min(BLOCK_ROWS, _CPU_BLOCK_VALUES // min(batch, CPU_BATCH))
 
 
 def _layout(n: int, limit: int) -> tuple[int, int]:

@@ -11,6 +11,7 @@ from jaxic._base.errors import InputError
 from jaxic._base.status import Status
 from jaxic._engine import inputs
 from jaxic._engine.blocks import sum_clusters
+from jaxic._engine.compiling import with_room
 from jaxic._engine.fitting import fit_block
 from jaxic._engine.functions import checked_function, describe, size_of, traced_once, trial
 from jaxic._engine.optimizers import check_optimizer
@@ -91,6 +92,7 @@ def _finished(psi: Function, optimizer: Any, arguments: Any, result: Estimate) -
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
+@with_room
 def _estimate(
     psi: Function, optimizer: Any, init: PyTree, data: PyTree, weights: Any, cluster: Any
 ) -> Estimate:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxic._base.errors import InputError, JaxicError
+from jaxic._base.errors import InputError, JaxicError, first_line
 from jaxic._engine.trees import Function
 
 
@@ -18,7 +18,8 @@ def checked_function(function: Any, role: str) -> Function:
     return functools.partial(function) if type(function).__hash__ is None else function
 
 
-def traced_once(function: Function) -> Function:
+@functools.lru_cache(maxsize=256)
+def traced_once(function: Function) -> Any:
     """Every later derivative and batch reuses the first trace of the Python body."""
     return jax.jit(function, inline=True)
 
@@ -32,15 +33,14 @@ def trial(function: Function, role: str, *args: Any, **kwargs: Any) -> Any:
     """The shapes that `function` returns, or an error in its name."""
     name = describe(function, role)
     try:
-        result = jax.eval_shape(traced_once(function), *args, **kwargs)
+        result = traced_once(function).eval_shape(*args, **kwargs)
     except JaxicError:
         raise
     except Exception as error:
-        reason = (str(error).splitlines() or [""])[0]
         raise InputError(
-            f"{name} failed on one unit at its start values: {type(error).__name__}: {reason} "
-            "Check its arguments and their shapes, and write it with jax.numpy, using jnp.where "
-            "in place of `if`."
+            f"{name} failed on one unit at its start values: {type(error).__name__}: "
+            f"{first_line(error)} Check its arguments and their shapes, and write it with "
+            "jax.numpy, using jnp.where in place of `if`."
         ) from error
     for leaf in jax.tree.leaves(result):
         if leaf.dtype != np.float64:

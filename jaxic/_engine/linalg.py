@@ -4,7 +4,6 @@ Batched LAPACK calls can deadlock in jaxlib 0.10 and 0.11, and every function he
 `vmap`. Each one also reports the directions it could not resolve, so that callers set a status.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -41,13 +40,6 @@ def _or_one(size: Array) -> Array:
     return jnp.where(size > 0, size, 1.0)
 
 
-def _inner(rows: Array, vector: Array) -> Array:
-    # Under vmap, XLA fuses a few additions into one kernel, but runs a short reduction slowly.
-    if len(vector) > 32:
-        return rows @ vector
-    return functools.reduce(jnp.add, jnp.unstack(rows * vector, axis=1))
-
-
 def orthonormalize(matrix: Array) -> Orthonormal:
     """Modified Gram-Schmidt. A dependent column is only rescaled, so the basis stays invertible."""
     n, p = matrix.shape
@@ -62,7 +54,7 @@ def orthonormalize(matrix: Array) -> Orthonormal:
     def eliminate(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
         work, pivot = state
         squared, dependent = lengths(pivot)
-        overlap = _inner(work[:, :n], pivot[:n])
+        overlap = work[:, :n] @ pivot[:n]
         share = jnp.where((index > j) & ~dependent, overlap / _or_one(squared), 0.0)
         work -= share[:, None] * pivot
         return (work, work[jnp.minimum(j + 1, p - 1)]), share

@@ -12,7 +12,7 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
-from jaxic._base.errors import InputError, unknown
+from jaxic._base.errors import InputError, first_line, unknown
 
 INTERCEPT = Term([Factor("1", eval_method="literal")])
 
@@ -75,10 +75,6 @@ def uses_of(factor: Factor, columns: Collection[str]) -> list[Use]:
         if use.column not in columns:
             raise unknown("column", use.column, columns)
     return found
-
-
-def first_line(error: Exception) -> str:
-    return (str(error).splitlines() or [type(error).__name__])[0]
 
 
 def _uses_in_code(code: str, columns: Collection[str]) -> list[Use]:

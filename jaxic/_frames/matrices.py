@@ -12,7 +12,7 @@ from formulaic import Formula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Term
 
-from jaxic._base.errors import InputError, listing
+from jaxic._base.errors import InputError, first_line, listing
 from jaxic._frames import formulas
 
 MAX_LEVELS = 200
@@ -50,7 +50,7 @@ def _explained(role: str) -> Iterator[None]:
             warnings.simplefilter("error", DataMismatchWarning)
             yield
     except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
-        raise InputError(f"Cannot evaluate {role}: {formulas.first_line(error)}") from error
+        raise InputError(f"Cannot evaluate {role}: {first_line(error)}") from error
 
 
 def _finite(matrix: Any, names: Sequence[str], role: str) -> np.ndarray:

@@ -50,10 +50,10 @@ def default_outcome_design(confounders: Matrix, x: np.ndarray, names: list[str])
             if not any(np.array_equal(values, other) for other in seen):
                 extra.append(values)
                 extra_names.append(name)
-    return joined(confounders, extra, extra_names)
+    return extended(confounders, extra, extra_names)
 
 
-def joined(matrix: Matrix, extra: Sequence[np.ndarray], names: Sequence[str]) -> Matrix:
+def extended(matrix: Matrix, extra: Sequence[np.ndarray], names: Sequence[str]) -> Matrix:
     whole = Matrix(np.column_stack([matrix.values, *extra]), [*matrix.names, *names], None)
     whole = _without(whole, rank.aliases(rank.triangle(whole.values)))
     return matrix if whole.names == matrix.names else whole

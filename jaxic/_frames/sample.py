@@ -146,7 +146,7 @@ def _censoring_design(
         return nuisance_designs.independent_columns(parsed.censoring, read, "the censoring model")
     others = range(1, len(arms.labels))
     names = [f"{arms.column}[{arms.labels[h]}]" for h in others]
-    return nuisance_designs.joined(confounders, [arm == h for h in others], names)
+    return nuisance_designs.extended(confounders, [arm == h for h in others], names)
 
 
 def _propensity(given: Any, frame: pd.DataFrame, used: np.ndarray, arms: Arms, z: Any) -> Any:

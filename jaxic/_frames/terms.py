@@ -1,7 +1,6 @@
 """The candidates that a formula, `keep` and `candidates` describe."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from formulaic.parser.types import Term
@@ -9,18 +8,12 @@ from formulaic.parser.types import Term
 from jaxic._base.errors import InputError, unknown
 from jaxic._frames import formulas, rank
 from jaxic._frames.design import Design
-from jaxic._search.strategies import Space
-
-
-class Candidates(NamedTuple):
-    space: Space
-    names: list[str]  # of the optional terms
-    listed_sets: np.ndarray | None = None
+from jaxic._search.strategies import Listed, Space
 
 
 def from_formula(
     design: Design, keep: str | Sequence[str] | None, factor: np.ndarray, n_extra: int
-) -> Candidates:
+) -> Space:
     spec = design.specs[0]
     terms = list(spec.formula)
     kept = [t for t in terms if _is_default(t, design)] if keep is None else _named(keep, terms)
@@ -38,13 +31,16 @@ def from_formula(
     for term in range(count):
         with_it = always | columns[estimable].any(0) | columns[term]
         estimable[term] = estimable[needs[term]].all() and not rank.aliases(factor[:, with_it])
-    space = Space(
-        _with_extra(always, n_extra), np.pad(columns, ((0, 0), (0, n_extra))), needs, estimable
+    return Space(
+        [formulas.label(term) for term in optional],
+        _with_extra(always, n_extra),
+        np.pad(columns, ((0, 0), (0, n_extra))),
+        needs,
+        estimable,
     )
-    return Candidates(space, [formulas.label(term) for term in optional])
 
 
-def from_list(design: Design, n_extra: int) -> Candidates:
+def from_list(design: Design, n_extra: int) -> Listed:
     """One candidate for each formula after the first."""
     specs = design.specs[1:]
     each = [list(spec.formula) for spec in specs]
@@ -56,9 +52,7 @@ def from_list(design: Design, n_extra: int) -> Candidates:
     ]
     sets = np.array([[term in listed for term in optional] for listed in each], bool)
     masks = _with_extra(np.array([design.columns_of(spec) for spec in specs]), n_extra)
-    none = np.zeros((0, masks.shape[1]), bool)
-    space = Space(np.asarray(masks.all(0)), none, np.zeros((0, 0), bool), np.zeros(0, bool), masks)
-    return Candidates(space, [formulas.label(term) for term in optional], sets)
+    return Listed([formulas.label(term) for term in optional], sets, masks)
 
 
 def _with_extra(masks: np.ndarray, n_extra: int) -> np.ndarray:

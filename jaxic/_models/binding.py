@@ -1,5 +1,6 @@
 """Checking a model against its data, and resolving the names in it."""
 
+import functools
 from typing import Any
 
 import jax
@@ -63,9 +64,13 @@ def degree_in_y(likelihood: Likelihood | Family, unit: Units) -> float:
             return jax.grad(traced_once(likelihood.log_f))(theta, y, x, **keywords)
 
         return degree(score, _SCALAR, likelihood.init, _arm_row(unit), unit.keywords)
-    free = (1, 2) if likelihood._n_free_extra else 1
-    extra = np.array(likelihood._extra_init)
-    return degree(jax.grad(likelihood._log_density, free), _SCALAR, _SCALAR, extra, unit.trials)
+    return _family_degree(likelihood, unit.trials)
+
+
+@functools.lru_cache(maxsize=64)
+def _family_degree(family: Family, trials: jax.ShapeDtypeStruct | None) -> float:
+    score = jax.grad(family._log_density, (1, 2) if family._n_free_extra else 1)
+    return degree(score, _SCALAR, _SCALAR, np.array(family._extra_init), trials)
 
 
 def _arm_row(unit: Units) -> Any:

@@ -15,6 +15,7 @@ from jaxic._base.errors import InputError, check_between, check_choice
 from jaxic._engine.functions import Bound
 from jaxic._engine.trees import Function
 from jaxic._models.likelihood import Family
+from jaxic._models.special import softplus
 from jaxic._models.support import BINARY
 
 Estimated = float | Literal["estimate"]
@@ -110,7 +111,7 @@ def _log(y: Array) -> Array:
 def _negative_binomial(log_size: Any, y: Array, eta: Array) -> Array:
     size = jnp.exp(log_size)
     ways = gammaln(y + size) - gammaln(size) - gammaln(y + 1)
-    return ways + y * (eta - log_size) - (y + size) * jax.nn.softplus(eta - log_size)
+    return ways + y * (eta - log_size) - (y + size) * softplus(eta - log_size)
 
 
 class NegativeBinomial(_Dispersed):
@@ -140,7 +141,7 @@ class Poisson(Family):
 
 # A link gives the log-odds of a success and the log-probability of a failure.
 def _logit(eta: Array) -> tuple[Array, Array]:
-    return eta, -jax.nn.softplus(eta)
+    return eta, -softplus(eta)
 
 
 def _probit(eta: Array) -> tuple[Array, Array]:

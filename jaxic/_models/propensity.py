@@ -12,6 +12,7 @@ from jaxic._base.errors import InputError
 from jaxic._engine.functions import Bound, checked_function
 from jaxic._engine.precision import as_floats
 from jaxic._engine.trees import Function, Node, PyTree
+from jaxic._models.special import softplus
 
 
 class Propensity(Node):
@@ -54,7 +55,7 @@ def _row(intercept: bool, z: Array) -> Array:
 def _logit(intercept: bool, alpha: Array, z: Array) -> Array:
     eta = alpha @ _row(intercept, z)
     if len(eta) == 1:
-        return jnp.concatenate([jnp.zeros(1), eta]) - jax.nn.softplus(eta)
+        return jnp.concatenate([jnp.zeros(1), eta]) - softplus(eta)
     return jax.nn.log_softmax(jnp.concatenate([jnp.zeros(1), eta]))
 
 

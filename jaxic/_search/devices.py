@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxic._engine.blocks import CPU_BATCH
+from jaxic._engine.cpu.rewriting import rewritten
 from jaxic._engine.precision import in_float64
 from jaxic._engine.trees import Function, PyTree
 
@@ -33,7 +35,7 @@ def replicated(tree: PyTree) -> PyTree:
 
 def sharded_map(function: Function, shared: PyTree, batch: PyTree) -> PyTree:
     """`function(shared, item)` for each item. Each device's loops end on their own."""
-    mapped = jax.vmap(function, (None, 0))
+    mapped = rewritten(jax.vmap(function, (None, 0)))
     if jax.local_device_count() > 1:
         whole, split = PartitionSpec(), PartitionSpec("batch")
         mapped = jax.shard_map(
@@ -42,13 +44,20 @@ def sharded_map(function: Function, shared: PyTree, batch: PyTree) -> PyTree:
     return mapped(shared, batch)
 
 
-def chunk_size(total: int, item_bytes: int, requested: int | None = None) -> int:
-    """How many items go in one call: a multiple of the device count, within their memory."""
+def chunk_size(
+    total: int, item_bytes: int, requested: int | None = None, reads_rows: bool = False
+) -> int:
+    """How many items go in one call: a multiple of the device count, within their memory.
+
+    Items that pass over the data's rows come in chunks small enough to keep every CPU core busy.
+    """
     devices = jax.local_devices()
     if requested is None:
         limit = (devices[0].memory_stats() or {}).get("bytes_limit")
-        most = max(1, (limit // 4 if limit else _CPU_CHUNK_BYTES) // item_bytes) * len(devices)
-        chunks = -(-total // most)
+        most = max(1, (limit // 4 if limit else _CPU_CHUNK_BYTES) // item_bytes)
+        if reads_rows and not limit:
+            most = min(most, CPU_BATCH, max(CPU_BATCH // 4, -(-total // _thread_count())))
+        chunks = -(-total // (most * len(devices)))
         requested = -(-total // chunks)
         if requested > 8:  # whole SIMD vectors
             requested = -(-requested // 8) * 8

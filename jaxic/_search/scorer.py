@@ -12,6 +12,7 @@ from jaxic._criteria.options import Method
 from jaxic._criteria.problem import Problem
 from jaxic._criteria.rule import block_limit
 from jaxic._criteria.tables import Tables, tabulate
+from jaxic._engine.blocks import CPU_BATCH
 from jaxic._engine.compiling import program
 from jaxic._engine.trees import PyTree, to_numpy
 from jaxic._search import devices
@@ -21,16 +22,18 @@ from jaxic._search.progress import progress
 _compiled_tables = program(1, 3)(tabulate)
 
 
-@program(0, 1)
+@program(0, 1, batched=True)
 def score_chunk(
     method: Method, fields: tuple[str, ...], problem: Problem, tables: Tables | None, masks: Any
 ) -> dict[str, PyTree]:
     """The named fields of each candidate's `Score`, and its `solution` if that is named."""
+    batch = len(masks) // jax.local_device_count()
 
     def one(shared: tuple[Problem, Tables | None], mask: jax.Array) -> dict[str, PyTree]:
         problem, tables = shared
-        solution = solve(problem, mask, batched=len(masks) > 2)
-        everything = evaluate(problem, method, solution, tables)._asdict() | {"solution": solution}
+        solution = solve(problem, mask, batch)
+        score = evaluate(problem, method, solution, tables, batch)
+        everything = score._asdict() | {"solution": solution}
         return {name: everything[name] for name in fields}
 
     return devices.sharded_map(one, (problem, tables), masks)
@@ -55,9 +58,8 @@ class Scorer:
         tables = None
         if tables_pay(problem, method, total):
             tables = _compiled_tables(problem.stack, method, problem.largest.point, "cov" in fields)
-        self.size = devices.chunk_size(
-            batch, candidate_bytes(problem, tables is not None), chunk_size
-        )
+        each = candidate_bytes(problem, tables is not None)
+        self.size = devices.chunk_size(batch, each, chunk_size, reads_rows=tables is None)
         self.problem, self.tables = devices.replicated((problem, tables))
 
     def scores(self, masks: np.ndarray) -> Score:
@@ -103,7 +105,7 @@ def candidate_bytes(problem: Problem, tabulated: bool) -> int:
     p, rows = problem.start.size, problem.stack.rows
     if tabulated:
         return 8 * 64 * p**2
-    n = min(len(rows.weight), block_limit(problem.stack))
+    n = min(len(rows.weight), block_limit(problem.stack, CPU_BATCH))
     per_unit = max(leaf.size for leaf in jax.tree.leaves(rows.terms)) // len(rows.weight)
     widest = max([p, *(influence.shape[1] for influence in rows.influence.values())])
     return 8 * (n * (per_unit * (widest + 4) + 4 * p) + 16 * p**2)

@@ -14,13 +14,13 @@ Walk: TypeAlias = Generator[np.ndarray, np.ndarray, None]
 
 
 class Space(NamedTuple):
-    """The candidates of a selection."""
+    """Candidates that are the subsets of some optional terms."""
 
+    names: list[str]
     always: np.ndarray  # (p,): the parameters in every candidate
     columns: np.ndarray  # (T, p): the parameters of each optional term
     needs: np.ndarray  # (T, T): whether a term needs another, which comes before it
     estimable: np.ndarray  # (T,): the largest set that is not collinear
-    listed: np.ndarray | None = None  # (M, p): masks that replace the subsets of terms
 
     @property
     def n_terms(self) -> int:
@@ -31,6 +31,52 @@ class Space(NamedTuple):
         for term, columns in enumerate(self.columns):
             masks[:, columns] |= sets[:, term, None]
         return masks
+
+
+class Listed(NamedTuple):
+    """Candidates that are given one by one, and scored all together."""
+
+    names: list[str]
+    sets: np.ndarray
+    listed: np.ndarray  # (M, p)
+
+    def masks(self, sets: np.ndarray) -> np.ndarray:
+        return self.listed
+
+
+class Plan(NamedTuple):
+    space: Space | Listed
+    search: str
+    sets: np.ndarray | None  # every set of terms, unless the search finds them as it goes
+
+    @property
+    def batch(self) -> int:
+        """The most candidates that are scored together."""
+        return max(len(self.space.names), 1) if self.sets is None else len(self.sets)
+
+    @property
+    def expected(self) -> int:
+        return self.batch**2 // 2 + 1 if self.sets is None else self.batch
+
+    def steps(self) -> Walk:
+        if self.sets is not None:
+            yield self.sets
+        elif isinstance(self.space, Space):
+            yield from _walk(self.space, self.search)
+
+
+def plan_for(space: Space | Listed, search: str) -> Plan:
+    """Comes before any fit, so that a search that is too large is refused at once."""
+    if isinstance(space, Listed):
+        return Plan(space, "exhaustive", space.sets)
+    sets = all_sets(space) if search == "exhaustive" else None
+    if search == "exhaustive" and sets is None:
+        raise InputError(
+            f"An exhaustive search of {space.n_terms} terms has more than the limit of "
+            f"{MAX_EXHAUSTIVE:,} candidates. Use search='stepwise' or 'forward', or `keep` some "
+            "terms."
+        )
+    return Plan(space, search, sets)
 
 
 def all_sets(space: Space, limit: int = MAX_EXHAUSTIVE) -> np.ndarray | None:
@@ -49,14 +95,7 @@ def all_sets(space: Space, limit: int = MAX_EXHAUSTIVE) -> np.ndarray | None:
     return sets
 
 
-def too_many(space: Space) -> InputError:
-    return InputError(
-        f"An exhaustive search of {space.n_terms} terms has more than the limit of "
-        f"{MAX_EXHAUSTIVE:,} candidates. Use search='stepwise' or 'forward', or `keep` some terms."
-    )
-
-
-def walk(space: Space, search: str) -> Walk:
+def _walk(space: Space, search: str) -> Walk:
     """Add or drop one term at a time, for as long as the best such step lowers the criterion."""
     current = space.estimable if search == "backward" else np.zeros(space.n_terms, bool)
     values = {current.tobytes(): (yield current[None])[0]}

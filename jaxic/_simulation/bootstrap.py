@@ -4,19 +4,18 @@ A resample is a count of copies for each unit or cluster, so every array keeps i
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxic._base.status import Status
-from jaxic._criteria.candidate import evaluate, solve, tables_pay
+from jaxic._criteria.candidate import evaluate, solve, tables_for, tables_pay
 from jaxic._criteria.means import arm_means
 from jaxic._criteria.nuisance import fit_nuisance
 from jaxic._criteria.options import Method
 from jaxic._criteria.problem import Problem, build_problem
-from jaxic._criteria.tables import tabulate
 from jaxic._engine.compiling import program
 from jaxic._engine.trees import PyTree, to_numpy
 from jaxic._models.data import Units
@@ -24,15 +23,10 @@ from jaxic._models.model import Model
 from jaxic._search import devices, strategies
 from jaxic._search.progress import progress
 from jaxic._search.scorer import candidate_bytes
+from jaxic._search.strategies import Plan
 
-
-class Searcher(NamedTuple):
-    """How each resample is searched."""
-
-    space: strategies.Space
-    search: str
-    sets: np.ndarray | None  # every set of terms, unless the search finds them as it goes
-    excluded: Callable[[np.ndarray], np.ndarray]  # which masks can never win
+# Says which masks can never win.
+Excluded: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 
 class Resampled(NamedTuple):
@@ -51,30 +45,27 @@ def copies_of(units: Units, seed: int, index: int) -> np.ndarray:
     return np.bincount(drawn, minlength=count)[groups].astype(np.float64)
 
 
-@program(0, 1)
-def _prepare(method: Method, tabulated: bool, model: Model, units: Units, copies: Any) -> PyTree:
+@program(0, 1, batched=True)
+def _prepare(method: Method, expected: int, model: Model, units: Units, copies: Any) -> PyTree:
     def one(shared: tuple[Model, Units], copies: jax.Array) -> PyTree:
         model, units = shared
         weight = units.weight * copies
         units = units._replace(weight=weight * copies.sum() / weight.sum(), copies=copies)
         nuisance = fit_nuisance(model, units)
         problem = build_problem(model, units, nuisance, method.doubly_robust, method.augmented)
-        tables = (
-            tabulate(problem.stack, method, problem.largest.point, False) if tabulated else None
-        )
-        return problem, tables
+        return problem, tables_for(problem, method, expected, covariance=False)
 
     return devices.sharded_map(one, (model, units), copies)
 
 
-@program(0)
+@program(0, batched=True)
 def _score(method: Method, prepared: PyTree, masks: Any) -> PyTree:
     def of_resample(_: None, resample: PyTree) -> PyTree:
         (problem, tables), masks = resample
 
         def of_mask(mask: jax.Array) -> PyTree:
-            solution = solve(problem, mask, batched=len(masks) > 2)
-            score = evaluate(problem, method, solution, tables)
+            solution = solve(problem, mask, len(masks))
+            score = evaluate(problem, method, solution, tables, len(masks))
             return score.value, score.status, score.theta, solution.point
 
         return jax.vmap(of_mask)(masks)
@@ -92,21 +83,26 @@ def _means(problems: Problem, points: Any) -> jax.Array:
 
 
 def resample(
-    problem: Problem, method: Method, searcher: Searcher, n: int, seed: int, with_means: bool
+    problem: Problem,
+    method: Method,
+    plan: Plan,
+    excluded: Excluded,
+    n: int,
+    seed: int,
+    with_means: bool,
 ) -> Resampled:
     model, units = problem.stack.objective.model, problem.stack.rows.unit
-    batch = max(searcher.space.n_terms, 1) if searcher.sets is None else len(searcher.sets)
-    tabulated = tables_pay(problem, method, batch**2 if searcher.sets is None else batch)
+    tabulated = tables_pay(problem, method, plan.expected)
     each = candidate_bytes(problem, tabulated)
-    width = devices.chunk_size(batch, 4 * each)
+    width = devices.chunk_size(plan.batch, 4 * each)
     data_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(problem))
     size = devices.chunk_size(n, width * each + 8 * data_bytes)
 
     def run(start: int) -> Resampled:
         indices = np.arange(start, min(start + size, n))
         copies = np.stack([copies_of(units, seed, i) for i in devices.padded(indices, size)])
-        prepared = _prepare(method, tabulated, model, units, copies)
-        sets, status, theta, point = _searched(method, prepared, searcher, size, width)
+        prepared = _prepare(method, plan.expected, model, units, copies)
+        sets, status, theta, point = _searched(method, prepared, plan, excluded, size, width)
         means = np.full((size, units.n_arms), np.nan)
         if with_means:
             means = np.asarray(_means(prepared[0], point))
@@ -121,23 +117,22 @@ def resample(
 
 
 def _searched(
-    method: Method, prepared: PyTree, searcher: Searcher, size: int, width: int
+    method: Method, prepared: PyTree, plan: Plan, excluded: Excluded, size: int, width: int
 ) -> list[np.ndarray]:
     """Step every resample's search together. Returns the best's set, status, theta and point."""
-    space = searcher.space
     best: list[Any] = [None] * size
 
     def values_of(sets: list[np.ndarray]) -> list[np.ndarray]:
-        masks = [space.masks(own) if space.listed is None else space.listed for own in sets]
+        masks = [plan.space.masks(own) for own in sets]
         longest = max(map(len, masks))
         filled = np.stack([devices.padded(own, -(-longest // width) * width) for own in masks])
-        excluded = searcher.excluded(filled.reshape(-1, filled.shape[-1])).reshape(size, -1)
+        barred = excluded(filled.reshape(-1, filled.shape[-1])).reshape(size, -1)
         chunks = [
             to_numpy(_score(method, prepared, filled[:, start : start + width]))
             for start in range(0, longest, width)
         ]
         value, status, theta, point = (np.concatenate(c, 1) for c in zip(*chunks, strict=True))
-        value[excluded], status[excluded] = np.inf, Status.NOT_IDENTIFIED
+        value[barred], status[barred] = np.inf, Status.NOT_IDENTIFIED
         for b, own in enumerate(sets):
             k = np.argmin(value[b, : len(own)])
             if best[b] is None or value[b, k] < best[b][0]:
@@ -150,16 +145,13 @@ def _searched(
                 )
         return [value[b, : len(own)] for b, own in enumerate(sets)]
 
-    if searcher.sets is not None:
-        values_of([searcher.sets] * size)
-    else:
-        walks = [strategies.walk(space, searcher.search) for _ in range(size)]
-        steps = [strategies.next_sets(walk, None) for walk in walks]
-        while any(step is not None for step in steps):
-            # A search that has ended scores its winner again, to keep the batch's shape.
-            values = values_of([best[b][1][None] if s is None else s for b, s in enumerate(steps)])
-            steps = [
-                None if step is None else strategies.next_sets(walk, own)
-                for walk, step, own in zip(walks, steps, values, strict=True)
-            ]
+    walks = [plan.steps() for _ in range(size)]
+    steps = [strategies.next_sets(walk, None) for walk in walks]
+    while any(step is not None for step in steps):
+        # A search that has ended scores its winner again, to keep the batch's shape.
+        values = values_of([best[b][1][None] if s is None else s for b, s in enumerate(steps)])
+        steps = [
+            None if step is None else strategies.next_sets(walk, own)
+            for walk, step, own in zip(walks, steps, values, strict=True)
+        ]
     return [np.stack(part) for part in list(zip(*best, strict=True))[1:]]

@@ -9,7 +9,7 @@ from jax import Array
 from jaxic._base.errors import FitError
 from jaxic._base.status import Status
 from jaxic._criteria.candidate import largest_solution
-from jaxic._criteria.nuisance import Nuisance, fit_nuisance
+from jaxic._criteria.nuisance import fit_nuisance
 from jaxic._criteria.problem import build_problem
 from jaxic._engine.compiling import program
 from jaxic._engine.newton import is_usable
@@ -67,11 +67,6 @@ def _limits(
         (~is_usable(best.largest), best.largest.status),
     )
     limits = Limits(
-        _rowless(nuisance), thetas, _rowless(risk_nuisance), largest_solution(best).theta
+        nuisance.without_rows(), thetas, risk_nuisance.without_rows(), largest_solution(best).theta
     )
     return limits, status
-
-
-def _rowless(nuisance: Nuisance) -> Nuisance:
-    blocks = {name: b._replace(influence=jnp.zeros(0)) for name, b in nuisance.blocks.items()}
-    return nuisance._replace(blocks=blocks)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxic._base.errors import InputError
-from jaxic._criteria.candidate import evaluate, solve
+from jaxic._criteria.candidate import assemble, solve, sums_for, tables_for
 from jaxic._criteria.masks import flat_masks
 from jaxic._criteria.nuisance import Nuisance, fit_nuisance
 from jaxic._criteria.options import Method, bind_for
@@ -86,10 +86,18 @@ def fit_candidates(
         methods = [method for method in experiment.methods if method.estimator == estimator]
         augmented = any(method.augmented for method in methods)
         problem = build_problem(model, units, nuisance, estimator == "dr", augmented)
-        solutions = jax.vmap(functools.partial(solve, problem, batched=True))(masks)
+        solutions = jax.vmap(functools.partial(solve, problem, batch=len(masks)))(masks)
         thetas[estimator] = solutions.theta
+        sums = {}
         for method in methods:
-            scores[method] = jax.vmap(functools.partial(evaluate, problem, method))(solutions)
+            # QICw differs from the criterion on its estimator only in how the sums are used.
+            kind = (method.augmented, method.risk, method.small_sample)
+            if kind not in sums:
+                tables = tables_for(problem, method, len(masks), covariance=False)
+                each = functools.partial(sums_for, problem, method, tables=tables, batch=len(masks))
+                sums[kind] = jax.vmap(each)(solutions)
+            score = functools.partial(assemble, problem, method)
+            scores[method] = jax.vmap(score)(solutions, sums[kind])
     return [scores[method] for method in experiment.methods], thetas
 
 
@@ -142,7 +150,7 @@ def replicate(
     return result | {"bias": fresh.mean(0) - own, "excess_risk": excess.mean(0) / len(units.y)}
 
 
-@program()
+@program(batched=True)
 def replicate_chunk(
     experiment: Experiment, setting: dict[str, Array], limits: Limits | None, indices: Array
 ) -> PyTree:

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from jaxic._base.choices import Risk
-from jaxic._base.errors import InputError, JaxicError, check_count, spell_checked, warn
-from jaxic._base.status import Status
+from jaxic._base.errors import InputError, JaxicError, check_count, first_line, spell_checked, warn
+from jaxic._base.status import Status, commonest
 from jaxic._criteria.masks import flat_masks
 from jaxic._engine.functions import checked_function, describe
 from jaxic._engine.precision import in_float64
@@ -122,11 +122,10 @@ def _trial(experiment: Experiment, setting: dict[str, Any]) -> tuple[Model, Unit
     except JaxicError:
         raise
     except Exception as error:
-        reason = (str(error).splitlines() or [""])[0]
         raise InputError(
             f"{describe(experiment.generate, 'generate')} or the model could not be traced: "
-            f"{type(error).__name__}: {reason} Use jax.random and jax.numpy, accept every "
-            "setting of the grid, and take no shape from a setting."
+            f"{type(error).__name__}: {first_line(error)} Use jax.random and jax.numpy, accept "
+            "every setting of the grid, and take no shape from a setting."
         ) from error
 
 
@@ -196,7 +195,7 @@ def _report_failures(experiment: Experiment, setting: dict[str, Any], status: np
         return
     if lost.all():
         pilot.diagnose(experiment, setting)
-    cause = Status(int(np.bincount(status[lost].ravel()).argmax()))
+    cause = commonest(status[lost].flat)
     warn(
         f"In {lost.any(-1).sum():,} of {lost[..., 0].size:,} replications, every candidate failed "
         f"for some criterion, most often because {cause.message}. summary() counts them."

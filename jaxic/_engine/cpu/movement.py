@@ -1,0 +1,129 @@
+"""Operations that move or select the entries of stored arrays."""
+
+import math
+from typing import Any
+
+from jax import lax
+
+from jaxic._engine.cpu.stored import Stored, best_order, bind, plain, shape_of, without
+from jaxic._engine.trees import Function
+
+
+def _transpose(equation: Any, operand: Stored) -> Stored:
+    permutation = list(equation.params["permutation"])
+    return operand._replace(order=tuple(map(permutation.index, operand.order)))
+
+
+def _broadcast(equation: Any, operand: Stored) -> Stored:
+    shape = shape_of(equation.outvars[0])
+    return operand.spread(equation.params["broadcast_dimensions"], shape, best_order(shape))
+
+
+def _squeeze(equation: Any, operand: Stored) -> Stored:
+    axes = equation.params["dimensions"]
+    array = lax.squeeze(operand.array, operand.positions(axes))
+    return Stored(array, without(operand.order, axes), operand.cost)
+
+
+def _slice(equation: Any, operand: Stored) -> Stored:
+    bounds = {
+        name: operand.permuted(equation.params[name])
+        for name in ("start_indices", "limit_indices", "strides")
+        if equation.params[name] is not None
+    }
+    return operand._replace(array=bind(equation, operand.array, **bounds))
+
+
+def _dynamic_slice(equation: Any, operand: Stored, *starts: Stored) -> Stored:
+    indices = (start.array for start in operand.permuted(starts))
+    sizes = operand.permuted(equation.params["slice_sizes"])
+    array = bind(equation, operand.array, *indices, slice_sizes=sizes)
+    return Stored(array, operand.order, operand.cost + 2)
+
+
+def _pad(equation: Any, operand: Stored, filling: Stored) -> Stored:
+    widths = operand.permuted(equation.params["padding_config"])
+    array = bind(equation, operand.kept().array, filling.array, padding_config=widths)
+    return Stored(array, operand.order, 2).kept()
+
+
+def _split(equation: Any, operand: Stored) -> list[Stored]:
+    parts = bind(equation, operand.array, axis=operand.order.index(equation.params["axis"]))
+    return [operand._replace(array=part) for part in parts]
+
+
+def _unstack(equation: Any, operand: Stored) -> list[Stored]:
+    order = without(operand.order, [equation.params["axis"]])
+    return [part._replace(order=order) for part in _split(equation, operand)]
+
+
+def _concatenate(equation: Any, *operands: Stored) -> Stored:
+    order = best_order(shape_of(equation.outvars[0]))
+    arrays = (operand.in_order(order).kept().array for operand in operands)
+    array = bind(equation, *arrays, dimension=order.index(equation.params["dimension"]))
+    return Stored(array, order, 2).kept()
+
+
+def _stack(equation: Any, *operands: Stored) -> Stored:
+    order, axis = best_order(shape_of(equation.outvars[0])), equation.params["axis"]
+    arrays = (operand.in_order(without(order, [axis])).kept().array for operand in operands)
+    return Stored(bind(equation, *arrays, axis=order.index(axis)), order, 2).kept()
+
+
+def _gather(equation: Any, operand: Stored, indices: Stored) -> Stored:
+    numbers = equation.params["dimension_numbers"]
+    dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
+    offsets = [numbers.offset_dims[k] for k in without(operand.order, dropped)]
+    picks = [k for k in range(len(shape_of(equation.outvars[0]))) if k not in offsets]
+    numbers = numbers._replace(
+        offset_dims=tuple(range(len(picks), len(picks) + len(offsets))),
+        collapsed_slice_dims=tuple(sorted(operand.positions(numbers.collapsed_slice_dims))),
+        start_index_map=operand.positions(numbers.start_index_map),
+    )
+    if numbers.operand_batching_dims:
+        return plain(bind(equation, operand.kept().value, indices.value))
+    array = bind(
+        equation,
+        operand.kept().array,
+        indices.value,
+        dimension_numbers=numbers,
+        slice_sizes=operand.permuted(equation.params["slice_sizes"]),
+        indices_are_sorted=False,
+    )
+    return Stored(array, (*picks, *offsets), 2).kept()
+
+
+def _reshape(equation: Any, operand: Stored) -> Stored:
+    before, after = shape_of(equation.invars[0]), shape_of(equation.outvars[0])
+    if equation.params["dimensions"] is not None or operand.size <= 1:
+        return plain(bind(equation, operand.value), operand.cost)
+    # Runs of axes that hold the same entries before and after are moved as wholes.
+    ends = sorted({*_running_sizes(before)} & {*_running_sizes(after)} - {1})
+    old, new = (
+        [next(k for k, end in enumerate(ends) if size <= end) for size in _running_sizes(shape)]
+        for shape in (before, after)
+    )
+    rank = {old[axis]: k for k, axis in enumerate(operand.order) if before[axis] > 1}
+    source = operand.in_order(tuple(sorted(range(len(old)), key=lambda axis: rank[old[axis]])))
+    order = tuple(sorted(range(len(new)), key=lambda axis: rank[new[axis]]))
+    return Stored(source.array.reshape([after[axis] for axis in order]), order, source.cost)
+
+
+def _running_sizes(shape: tuple[int, ...]) -> list[int]:
+    return [math.prod(shape[: k + 1]) for k in range(len(shape))]
+
+
+RULES: dict[str, Function] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": _concatenate,
+    "dynamic_slice": _dynamic_slice,
+    "gather": _gather,
+    "pad": _pad,
+    "reshape": _reshape,
+    "slice": _slice,
+    "split": _split,
+    "squeeze": _squeeze,
+    "stack": _stack,
+    "transpose": _transpose,
+    "unstack": _unstack,
+}

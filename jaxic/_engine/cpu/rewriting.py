@@ -1,0 +1,121 @@
+"""Running a jaxpr on stored arrays. An operation with no rule gets its operands as they were."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from jax.extend.core import ClosedJaxpr, Literal
+
+from jaxic._engine.cpu import arithmetic, movement
+from jaxic._engine.cpu.stored import Order, Stored, best_order, bind, plain, shape_of
+from jaxic._engine.trees import Function
+
+# The rules read the parameters of JAX's primitives, so a later JAX runs the program as written.
+_FIRST_UNTESTED_JAX = (0, 13)
+_RULES = arithmetic.RULES | movement.RULES
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+_WORTH_SHARING = 8
+
+
+def rewritten(function: Function) -> Function:
+    """`function` for a CPU. It loses custom derivative rules, so differentiate first."""
+    if jax.default_backend() != "cpu" or jax.__version_info__ >= _FIRST_UNTESTED_JAX:
+        return function
+
+    def replacement(*args: Any) -> Any:
+        jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        results = _run(jaxpr, [plain(leaf) for leaf in jax.tree.leaves(args)])
+        return jax.tree.unflatten(jax.tree.structure(shapes), [each.value for each in results])
+
+    return replacement
+
+
+def _run(closed: ClosedJaxpr, args: Sequence[Stored]) -> list[Stored]:
+    jaxpr, constants = closed.jaxpr, map(plain, closed.consts)
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
+
+    def read(variables: Any) -> list[Stored]:
+        return [plain(v.val) if isinstance(v, Literal) else known[v] for v in variables]
+
+    equations, readers = _live(jaxpr)
+    for equation in equations:
+        with equation.ctx.manager:
+            results = _apply(equation, read(equation.invars))
+        for variable, result in zip(equation.outvars, results, strict=True):
+            known[variable] = result.kept(_WORTH_SHARING) if readers[variable] > 1 else result
+    return read(jaxpr.outvars)
+
+
+def _live(jaxpr: Any) -> tuple[list[Any], Counter[Any]]:
+    """The equations that the results depend on, and how many of them read each variable."""
+    readers = Counter(v for v in jaxpr.outvars if not isinstance(v, Literal))
+    live = []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or any(readers[v] for v in equation.outvars):
+            live.append(equation)
+            readers.update({v for v in equation.invars if not isinstance(v, Literal)})
+    return live[::-1], readers
+
+
+def _apply(equation: Any, operands: list[Stored]) -> list[Stored]:
+    name, several = equation.primitive.name, equation.primitive.multiple_results
+    if name in _CALLS:
+        return _run(equation.params[_CALLS[name]], operands)
+    if name in ("scan", "while"):
+        return (_scan if name == "scan" else _while)(equation, operands)
+    if name in _RULES:
+        result = _RULES[name](equation, *operands)
+        return result if several else [result]
+    result = bind(equation, *(operand.kept().value for operand in operands))
+    return [plain(array, 2) for array in (result if several else [result])]
+
+
+def _body(closed: ClosedJaxpr, inputs: list[Order], outputs: list[Order]) -> ClosedJaxpr:
+    """A loop's body, taking and returning arrays stored in the given orders."""
+
+    def body(*arrays: Any) -> list[Any]:
+        results = _run(closed, list(map(Stored, arrays, inputs)))
+        return _arrays(results, outputs)
+
+    shapes = [
+        jax.ShapeDtypeStruct([aval.shape[k] for k in order], aval.dtype, weak_type=aval.weak_type)
+        for aval, order in zip(closed.in_avals, inputs, strict=True)
+    ]
+    return jax.make_jaxpr(body)(*shapes)
+
+
+def _arrays(values: list[Stored], orders: list[Order]) -> list[Any]:
+    return [value.in_order(order).array for value, order in zip(values, orders, strict=True)]
+
+
+def _scan(equation: Any, operands: list[Stored]) -> list[Stored]:
+    body = equation.params["jaxpr"]
+    inner = [[best_order(aval.shape) for aval in side] for side in (body.in_avals, body.out_avals)]
+    # What is scanned over has one more axis, which stays in front.
+    inputs, outputs = (
+        [
+            order if len(order) == len(shape_of(variable)) else (0, *(k + 1 for k in order))
+            for variable, order in zip(variables, orders, strict=True)
+        ]
+        for variables, orders in zip((equation.invars, equation.outvars), inner, strict=True)
+    )
+    results = bind(equation, *_arrays(operands, inputs), jaxpr=_body(body, *inner))
+    return list(map(Stored, results, outputs))
+
+
+def _while(equation: Any, operands: list[Stored]) -> list[Stored]:
+    """A batched condition selects along the state's leading axes, so the state keeps its order."""
+    test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
+    state, verdict = ([tuple(range(aval.ndim)) for aval in part.out_avals] for part in (body, test))
+    for_test, for_body = (
+        [best_order(aval.shape) for aval in part.in_avals[: len(part.in_avals) - len(state)]]
+        for part in (test, body)
+    )
+    results = bind(
+        equation,
+        *_arrays(operands, for_test + for_body + state),
+        cond_jaxpr=_body(test, for_test + state, verdict),
+        body_jaxpr=_body(body, for_body + state, state),
+    )
+    return list(map(plain, results))

@@ -1,0 +1,87 @@
+"""Programs rewritten for the CPU give the values of the programs as written."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import python
+from jax import lax
+from numpy.testing import assert_allclose, assert_array_equal
+
+from jaxic._engine import compiling
+from jaxic._engine.cpu import logarithms
+from jaxic._engine.cpu.rewriting import rewritten
+
+
+def every_rule(a, b):
+    """`a` and `b` have one shape, of four axes. Their product is stored with its longest last."""
+    c = jnp.exp(a / 4) * b.T.T - jnp.log1p(b**2)
+    sizes = [max(1, n - 1) for n in c.shape]
+    for axis in range(4):
+        front = jnp.moveaxis(c, axis, 0)
+        yield c.sum(axis), c.max(axis), (c > 0).any(axis), c.sum((axis, (axis + 2) % 4))
+        yield jnp.concatenate([c, a], axis), jnp.stack([c, b], axis), jnp.expand_dims(c, axis)
+        yield jnp.take(c, np.array([[0, -1], [-1, -1]]), axis), jnp.cumsum(c, axis)
+        yield jnp.split(c, [1], axis), jnp.unstack(c, axis=axis)[-1], front[::2], front[0]
+        yield jnp.take_along_axis(c, jnp.argmax(a, axis, keepdims=True), axis)
+        yield front.reshape(len(front), -1), front.reshape(-1, *front.shape[2:]).reshape(c.shape)
+        yield jnp.tensordot(c, b[0, 0, 0][:, None] * front[:, 0, 0, 0], (axis, 1))
+    for subscripts in ("ijkl,ijkm->ilm", "ijkl,mjkl->jmi", "ijkl,ijml->ikm", "ijkl,imkn->knjlm"):
+        yield jnp.einsum(subscripts, c, a * b)
+    yield jnp.pad(c, [(1, 0), (0, 2), (0, 0), (1, 1)]), c * c[:1, :, :1] + c[0, 0]
+    yield lax.dynamic_slice(c, [jnp.sum(a > 0) % 2, 1, 0, 1], sizes)
+    yield lax.scan(lambda total, row: (total / 2 + row * c[0], total), c[-1], c)
+    yield jax.vmap(lambda x: lax.while_loop(lambda y: y.max() < 9, lambda y: 2 * y + c[0] ** 2, x))(
+        c**2 + 0.1
+    )
+
+
+@pytest.mark.parametrize(
+    "shape", [(40, 3, 6, 2), (3, 40, 1, 6), (3, 3, 40, 3), (20, 2, 2, 20), (1, 18, 19, 5)], ids=str
+)
+def test_every_rule_keeps_the_values(x64, shape):
+    def function(a, b):
+        return list(every_rule(a, b))
+
+    a, b = np.random.default_rng(0).normal(size=(2, *shape))
+    found = compiling.program(batched=True)(rewritten(function))(a, b)
+    pairs = zip(jax.tree.leaves(found), jax.tree.leaves(jax.jit(function)(a, b)), strict=True)
+    for ours, written in pairs:
+        assert (ours.shape, ours.dtype) == (written.shape, written.dtype)
+        assert_allclose(ours, written, rtol=1e-11, atol=1e-11)
+
+
+def test_logarithms_match_numpy(x64):
+    rng = np.random.default_rng(0)
+    x = np.concatenate([np.exp(rng.uniform(-700, 709, 10**5)), rng.uniform(0, 3, 10**5)])
+    assert_allclose(jax.jit(logarithms.log)(x), np.log(x), rtol=1.5e-15)
+    x = np.concatenate([x, -x[x < 1]])
+    assert_allclose(jax.jit(logarithms.log1p)(x), np.log1p(x), rtol=1.5e-15)
+    edges = np.array([0, -1, -2, np.inf, -np.inf, np.nan])
+    with np.errstate(all="ignore"):
+        assert_array_equal(jax.jit(logarithms.log)(edges), np.log(edges))
+        assert_array_equal(jax.jit(logarithms.log1p)(edges), np.log1p(edges))
+
+
+def test_optimised_code_matches_derivatives_by_hand():
+    code = """
+import jaxic, numpy as np
+from benchmarks import baselines, workloads
+work, baselines.CONVERGED = workloads.mailing(2500), 1e-20
+found = jaxic.score(jaxic.Model(jaxic.Binomial(), outcome="regression"), work.data, work.masks)
+np.testing.assert_allclose(found.value, baselines.numpy_loop(work, work.masks), rtol=1e-11)
+print(len(found.value))
+"""
+    assert python("-c", code, flags="").strip() == "256"
+
+
+@pytest.mark.parametrize(("used", "cleared"), [(0.1, 0), (0.9, 1)])
+def test_compiled_programs_are_dropped_before_mappings_run_out(monkeypatch, used, cleared):
+    assert 0 <= compiling._share_of_mappings_used() < 1
+    calls = itertools.count()
+    monkeypatch.setattr(jax, "clear_caches", lambda: next(calls))
+    monkeypatch.setattr(compiling, "_share_of_mappings_used", lambda: used)
+    double = compiling.program()(lambda x: 2 * x)
+    assert (double(np.float32(1)), double(np.float32(2)), next(calls)) == (2, 4, cleared)
