@@ -7,9 +7,10 @@ import pytest
 
 # The data here are tiny, so compilation is nearly all of the suite's time. Tests that depend on
 # optimised code run in a process of their own, without these flags.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 if version("jaxlib").startswith("0.10."):
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join(FLAGS)
 # Tracing makes millions of objects, which Python's collector would otherwise scan again and again.
 gc.set_threshold(200_000, 20, 100)
 os.environ["MPLBACKEND"] = "agg"

@@ -36,10 +36,10 @@ def test_several_devices_give_the_results_of_one(capsys):
 def test_programs_lower_for_cuda_with_no_callback_or_lapack(monkeypatch):
     lowered, call = {}, Program.__call__
 
-    def recording(program, *args):
-        traced = program.jitted(False).trace(*args)
+    def recording(program, *args, **options):
+        traced = jax.jit(program.function, static_argnums=program.static).trace(*args)
         lowered[program.function.__name__] = traced.lower(lowering_platforms=("cuda",)).as_text()
-        return call(program, *args)
+        return call(program, *args, **options)
 
     monkeypatch.setattr(Program, "__call__", recording)
     data = study(lambda rng, eta: rng.poisson(np.exp(eta)))

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import python
+import tiny_study
+from helpers import python, study
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
+import jaxic
 from jaxic._engine import compiling
 from jaxic._engine.cpu import logarithms
-from jaxic._engine.cpu.rewriting import rewritten
 
 
 def every_rule(a, b):
@@ -46,11 +47,29 @@ def test_every_rule_keeps_the_values(x64, shape):
         return list(every_rule(a, b))
 
     a, b = np.random.default_rng(0).normal(size=(2, *shape))
-    found = compiling.program(batched=True)(rewritten(function))(a, b)
+    found = compiling.program()(function)(a, b, long_batch=True)
     pairs = zip(jax.tree.leaves(found), jax.tree.leaves(jax.jit(function)(a, b)), strict=True)
     for ours, written in pairs:
         assert (ours.shape, ours.dtype) == (written.shape, written.dtype)
         assert_allclose(ours, written, rtol=1e-11, atol=1e-11)
+
+
+def test_a_long_batch_scores_as_a_short_one():
+    model, data = jaxic.Model(jaxic.StudentT()), study(n=200, arms=3)
+    masks = np.array(list(itertools.product([0, 1], repeat=3)))
+    short, long = (
+        jaxic.score(model, data, np.tile(masks, (copies, 1)), "ipwic", small_sample=True)
+        for copies in (1, 16)
+    )
+    assert not short.status.any()
+    for few, many in zip(short, long, strict=True):
+        assert_allclose(many[-8:], few, rtol=1e-9, atol=1e-14)
+
+
+def test_a_long_study_replicates_as_a_short_one(monkeypatch):
+    short = tiny_study.run()
+    monkeypatch.setattr("jaxic._simulation.simulate.LONG_BATCH", 0)
+    assert_allclose(tiny_study.run().value["ipwic"], short.value["ipwic"], rtol=1e-12)
 
 
 def test_logarithms_match_numpy(x64):

@@ -1,5 +1,6 @@
 """`jit` for the programs that host-level calls run."""
 
+import enum
 import functools
 import os
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxic._engine.cpu.rewriting import rewritten
 from jaxic._engine.trees import Function
 
 # None of these changes a result beyond rounding. A JAX that lacks one goes without it.
@@ -22,31 +24,48 @@ _CPU: dict[str, Any] = {
 }
 # The older emitters compile in half the time, but do not vectorise `exp`.
 _BRIEF_CPU: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-_BRIEF_VALUES = 2**18
+_LARGE_ARRAY = 2**18
+# From this many rows times candidates, rewriting a batch saves about the time that it takes.
+LONG_BATCH = 2**22
+
+
+class Effort(enum.Enum):
+    """How much compile time a program's running time justifies."""
+
+    BRIEF = enum.auto()
+    LONG = enum.auto()
+    LONG_BATCH = enum.auto()  # rewritten for the CPU too
 
 
 class Program:
     """A compiled function that is never called from another. It touches no device until it runs."""
 
-    def __init__(self, function: Function, static: tuple[int, ...], batched: bool) -> None:
-        self.function, self.static, self.batched = with_room(function), static, batched
+    def __init__(self, function: Function, static: tuple[int, ...]) -> None:
+        self.function, self.static = function, static
         self.jitted = functools.cache(self._jit)
 
-    def _jit(self, brief: bool) -> Any:
-        options = _accepted(brief) if jax.default_backend() == "cpu" else None
-        return jax.jit(self.function, static_argnums=self.static, compiler_options=options)
+    def __call__(self, *args: Any, long_batch: bool = False) -> Any:
+        if long_batch:
+            return self.jitted(Effort.LONG_BATCH)(*args)
+        large = max(map(np.size, jax.tree.leaves(args))) >= _LARGE_ARRAY
+        return self.jitted(Effort.LONG if large else Effort.BRIEF)(*args)
 
-    def __call__(self, *args: Any) -> Any:
-        brief = not self.batched and max(map(np.size, jax.tree.leaves(args))) < _BRIEF_VALUES
-        return self.jitted(brief)(*args)
+    def _jit(self, effort: Effort) -> Any:
+        on_cpu = jax.default_backend() == "cpu"
+
+        @functools.wraps(self.function)
+        def function(*args: Any) -> Any:
+            call = functools.partial(self.function, *args)
+            return rewritten(call) if on_cpu and effort is Effort.LONG_BATCH else call()
+
+        wanted = _CPU | _BRIEF_CPU if effort is Effort.BRIEF else _CPU
+        options = dict(option for option in wanted.items() if on_cpu and _is_free(*option))
+        return jax.jit(with_room(function), static_argnums=self.static, compiler_options=options)
 
 
-def program(*static: int, batched: bool = False) -> Function:
-    """Decorate a function whose arguments at the positions `static` select the program.
-
-    A `batched` program runs long even on small data, so it is always compiled for speed.
-    """
-    return lambda function: Program(function, static, batched)
+def program(*static: int) -> Function:
+    """Decorate a function whose arguments at the positions `static` select the program."""
+    return lambda function: Program(function, static)
 
 
 def with_room(function: Function) -> Function:
@@ -74,14 +93,8 @@ def _share_of_mappings_used() -> float:
 
 
 @functools.cache
-def _accepted(brief: bool) -> dict[str, Any]:
-    """The options that this JAX knows, less any that the user has set in XLA_FLAGS."""
-    wanted = _CPU | _BRIEF_CPU if brief else _CPU
-    return {name: value for name, value in wanted.items() if _is_free(name, value)}
-
-
-@functools.cache
 def _is_free(name: str, value: Any) -> bool:
+    """Whether this JAX knows the option, and the user has not set it."""
     if name in os.environ.get("XLA_FLAGS", ""):
         return False
     try:

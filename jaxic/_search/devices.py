@@ -12,7 +12,6 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxic._engine.blocks import CPU_BATCH
-from jaxic._engine.cpu.rewriting import rewritten
 from jaxic._engine.precision import in_float64
 from jaxic._engine.trees import Function, PyTree
 
@@ -35,7 +34,7 @@ def replicated(tree: PyTree) -> PyTree:
 
 def sharded_map(function: Function, shared: PyTree, batch: PyTree) -> PyTree:
     """`function(shared, item)` for each item. Each device's loops end on their own."""
-    mapped = rewritten(jax.vmap(function, (None, 0)))
+    mapped = jax.vmap(function, (None, 0))
     if jax.local_device_count() > 1:
         whole, split = PartitionSpec(), PartitionSpec("batch")
         mapped = jax.shard_map(

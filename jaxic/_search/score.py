@@ -57,7 +57,8 @@ def score(
     if cov is None:
         cov = 8 * masks.size * masks.shape[1] <= _COVARIANCE_BYTES
     fields = tuple(name for name in Score._fields if cov or name != "cov")
-    return Scorer(problem, method, fields, len(masks), len(masks), chunk_size).scores(masks)
+    scorer = Scorer(problem, method, fields, len(masks), len(masks), chunk_size, repeated=True)
+    return scorer.scores(masks)
 
 
 @spell_checked

@@ -13,16 +13,17 @@ from jaxic._criteria.problem import Problem
 from jaxic._criteria.rule import block_limit
 from jaxic._criteria.tables import Tables, tabulate
 from jaxic._engine.blocks import CPU_BATCH
-from jaxic._engine.compiling import program
+from jaxic._engine.compiling import LONG_BATCH, program
 from jaxic._engine.trees import PyTree, to_numpy
 from jaxic._search import devices
 from jaxic._search.preparation import with_optimizer
 from jaxic._search.progress import progress
 
 _compiled_tables = program(1, 3)(tabulate)
+_ROWS_A_LOOKUP = 32  # a tabulated candidate takes as long as a pass over this many rows
 
 
-@program(0, 1, batched=True)
+@program(0, 1)
 def score_chunk(
     method: Method, fields: tuple[str, ...], problem: Problem, tables: Tables | None, masks: Any
 ) -> dict[str, PyTree]:
@@ -43,6 +44,7 @@ class Scorer:
     """Runs one compiled program, of one shape, for a whole search.
 
     `total` is the number of candidates expected, and `batch` the most that arrive together.
+    A search that is likely to be `repeated` is worth more compile time.
     """
 
     def __init__(
@@ -53,6 +55,7 @@ class Scorer:
         total: int,
         batch: int,
         chunk_size: int | None = None,
+        repeated: bool = False,
     ) -> None:
         self.method, self.fields = method, fields
         tables = None
@@ -60,6 +63,8 @@ class Scorer:
             tables = _compiled_tables(problem.stack, method, problem.largest.point, "cov" in fields)
         each = candidate_bytes(problem, tables is not None)
         self.size = devices.chunk_size(batch, each, chunk_size, reads_rows=tables is None)
+        work = total * (len(problem.stack.rows.weight) if tables is None else _ROWS_A_LOOKUP)
+        self.long = work >= LONG_BATCH or (repeated and total >= CPU_BATCH)
         self.problem, self.tables = devices.replicated((problem, tables))
 
     def scores(self, masks: np.ndarray) -> Score:
@@ -89,7 +94,8 @@ class Scorer:
     def _run(self, masks: np.ndarray) -> dict[str, PyTree]:
         def run(problem: Problem) -> dict[str, PyTree]:
             full = devices.padded(masks, self.size)
-            return to_numpy(score_chunk(self.method, self.fields, problem, self.tables, full))
+            arguments = (self.method, self.fields, problem, self.tables, full)
+            return to_numpy(score_chunk(*arguments, long_batch=self.long))
 
         first = run(self.problem)
         unfinished = first["status"] == Status.NOT_CONVERGED

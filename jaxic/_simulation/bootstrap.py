@@ -45,7 +45,7 @@ def copies_of(units: Units, seed: int, index: int) -> np.ndarray:
     return np.bincount(drawn, minlength=count)[groups].astype(np.float64)
 
 
-@program(0, 1, batched=True)
+@program(0, 1)
 def _prepare(method: Method, expected: int, model: Model, units: Units, copies: Any) -> PyTree:
     def one(shared: tuple[Model, Units], copies: jax.Array) -> PyTree:
         model, units = shared
@@ -58,7 +58,7 @@ def _prepare(method: Method, expected: int, model: Model, units: Units, copies: 
     return devices.sharded_map(one, (model, units), copies)
 
 
-@program(0, batched=True)
+@program(0)
 def _score(method: Method, prepared: PyTree, masks: Any) -> PyTree:
     def of_resample(_: None, resample: PyTree) -> PyTree:
         (problem, tables), masks = resample

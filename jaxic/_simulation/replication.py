@@ -150,7 +150,7 @@ def replicate(
     return result | {"bias": fresh.mean(0) - own, "excess_risk": excess.mean(0) / len(units.y)}
 
 
-@program(batched=True)
+@program()
 def replicate_chunk(
     experiment: Experiment, setting: dict[str, Array], limits: Limits | None, indices: Array
 ) -> PyTree:

@@ -13,6 +13,7 @@ from jaxic._base.choices import Risk
 from jaxic._base.errors import InputError, JaxicError, check_count, first_line, spell_checked, warn
 from jaxic._base.status import Status, commonest
 from jaxic._criteria.masks import flat_masks
+from jaxic._engine.compiling import LONG_BATCH
 from jaxic._engine.functions import checked_function, describe
 from jaxic._engine.precision import in_float64
 from jaxic._engine.trees import Function, to_numpy
@@ -94,14 +95,10 @@ def simulate(
     experiment = dataclasses.replace(experiment, masks=masks)
 
     size = devices.chunk_size(replications, _replication_bytes(units, masks), chunk_size)
+    long = replications * len(settings) * len(units.y) * len(masks) >= LONG_BATCH
+    limits = [pilot.find_limits(experiment, s, len(units.y)) for s in settings if test_samples]
     templates = [
-        Task(
-            g,
-            s,
-            pilot.find_limits(experiment, s, len(units.y)) if test_samples else None,
-            np.arange(0),
-            size,
-        )
+        Task(g, s, limits[g] if limits else None, np.arange(0), size, long)
         for g, s in enumerate(settings)
     ]
     store = None if checkpoint is None else _opened(checkpoint, experiment, templates)

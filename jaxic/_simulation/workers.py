@@ -23,12 +23,13 @@ class Task(NamedTuple):
     limits: Limits | None
     indices: np.ndarray
     size: int
+    long: bool  # whether the whole study is worth more compile time
 
 
 def run_task(experiment: Experiment, task: Task) -> dict[str, np.ndarray]:
     size = -(-task.size // jax.local_device_count()) * jax.local_device_count()
     indices = devices.padded(task.indices, size)
-    results = replicate_chunk(experiment, task.setting, task.limits, indices)
+    results = replicate_chunk(experiment, task.setting, task.limits, indices, long_batch=task.long)
     return {name: np.asarray(values)[: len(task.indices)] for name, values in results.items()}
 
 

@@ -1,7 +1,7 @@
 """Running a jaxpr on stored arrays. An operation with no rule gets its operands as they were."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxic._engine.cpu import arithmetic, movement
 from jaxic._engine.cpu.stored import Order, Stored, best_order, bind, plain, shape_of
-from jaxic._engine.trees import Function
+from jaxic._engine.trees import PyTree
 
 # The rules read the parameters of JAX's primitives, so a later JAX runs the program as written.
 _FIRST_UNTESTED_JAX = (0, 13)
@@ -18,17 +18,13 @@ _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_
 _WORTH_SHARING = 8
 
 
-def rewritten(function: Function) -> Function:
-    """`function` for a CPU. It loses custom derivative rules, so differentiate first."""
-    if jax.default_backend() != "cpu" or jax.__version_info__ >= _FIRST_UNTESTED_JAX:
-        return function
-
-    def replacement(*args: Any) -> Any:
-        jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        results = _run(jaxpr, [plain(leaf) for leaf in jax.tree.leaves(args)])
-        return jax.tree.unflatten(jax.tree.structure(shapes), [each.value for each in results])
-
-    return replacement
+def rewritten(compute: Callable[[], PyTree]) -> PyTree:
+    """The result of `compute()`. Custom derivative rules are lost, so differentiate first."""
+    if jax.__version_info__ >= _FIRST_UNTESTED_JAX:
+        return compute()
+    jaxpr, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    results = [result.value for result in _run(jaxpr, [])]
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _run(closed: ClosedJaxpr, args: Sequence[Stored]) -> list[Stored]:
