@@ -18,6 +18,12 @@ def bernoulli(y: jax.Array, eta: jax.Array) -> jax.Array:
     return y * eta - jnp.logaddexp(0.0, eta)
 
 
+def bernoulli_as_built_in(y: jax.Array, eta: jax.Array) -> jax.Array:
+    negative = eta < 0
+    rest = jnp.log1p(jnp.exp(jnp.where(negative, eta, -eta)))
+    return y * eta - jnp.where(negative, 0.0, eta) - rest
+
+
 def three_functions(work: Workload) -> jaxic.Model:
     q = work.z.shape[1]
     return jaxic.Model(
@@ -92,7 +98,10 @@ def main() -> None:
 
     print("64,000 rows, 3 arms, logistic, 256 candidates")
     work = workloads.mailing()
-    ours = compare(work, jaxic.Binomial(), bernoulli, 8, 3)
+    ours = compare(work, jaxic.Binomial(), bernoulli_as_built_in, 8, 3)
+    model = jaxic.Model(jaxic.Family(bernoulli), outcome="regression")
+    usual = time_jaxic("jaxic, with jnp.logaddexp", model, work, 3)
+    np.testing.assert_allclose(usual.result, ours.result, rtol=1e-10)
     n, n_arms, p = work.x.shape
     # Four Newton passes (index, gradient, half a Hessian), and the rule's two sums of products.
     operations = len(work.masks) * 2 * n * (4 * n_arms * (2 * p + p * (p + 1) / 2) + 2 * p**2)

@@ -12,18 +12,6 @@ import numpy as np
 from jaxic._engine.cpu.rewriting import rewritten
 from jaxic._engine.trees import Function
 
-# None of these changes a result beyond rounding. A JAX that lacks one goes without it.
-_CPU: dict[str, Any] = {
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_prefer_vector_width": 512,
-    # The rewritten programs' barriers must last until XLA has formed its kernels.
-    "xla_disable_hlo_passes": "cse_barrier_expander",
-    # The library's reductions are slow over short axes.
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_cpu_parallel_codegen_split_count": 4,
-}
-# The older emitters compile in half the time, but do not vectorise `exp`.
-_BRIEF_CPU: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 _LARGE_ARRAY = 2**18
 # From this many rows times candidates, rewriting a batch saves about the time that it takes.
 LONG_BATCH = 2**22
@@ -35,6 +23,23 @@ class Effort(enum.Enum):
     BRIEF = enum.auto()
     LONG = enum.auto()
     LONG_BATCH = enum.auto()  # rewritten for the CPU too
+
+
+# None of these changes a result beyond rounding. A JAX that lacks one goes without it.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 4,
+    "xla_cpu_prefer_vector_width": 512,
+    # Products only: the library's reductions are slow over short axes.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
+_CPU_OPTIONS_BY_EFFORT: dict[Effort, dict[str, Any]] = {
+    # The older emitters compile in half the time, but do not vectorise `exp`.
+    Effort.BRIEF: {"xla_cpu_use_fusion_emitters": False},
+    Effort.LONG: {},
+    # A rewritten program's barriers must last until XLA has formed its kernels.
+    Effort.LONG_BATCH: {"xla_disable_hlo_passes": "cse_barrier_expander"},
+}
 
 
 class Program:
@@ -58,7 +63,7 @@ class Program:
             call = functools.partial(self.function, *args)
             return rewritten(call) if on_cpu and effort is Effort.LONG_BATCH else call()
 
-        wanted = _CPU | _BRIEF_CPU if effort is Effort.BRIEF else _CPU
+        wanted = _CPU_OPTIONS | _CPU_OPTIONS_BY_EFFORT[effort]
         options = dict(option for option in wanted.items() if on_cpu and _is_free(*option))
         return jax.jit(with_room(function), static_argnums=self.static, compiler_options=options)
 
