@@ -21,6 +21,7 @@ from jaxic._search.progress import progress
 
 _compiled_tables = program(1, 3)(tabulate)
 _ROWS_A_LOOKUP = 32  # a tabulated candidate takes as long as a pass over this many rows
+_NARROW_ROW_BYTES = 4096
 
 
 @program(0, 1)
@@ -111,7 +112,9 @@ def candidate_bytes(problem: Problem, tabulated: bool) -> int:
     p, rows = problem.start.size, problem.stack.rows
     if tabulated:
         return 8 * 64 * p**2
-    n = min(len(rows.weight), block_limit(problem.stack, CPU_BATCH))
     per_unit = max(leaf.size for leaf in jax.tree.leaves(rows.terms)) // len(rows.weight)
     widest = max([p, *(influence.shape[1] for influence in rows.influence.values())])
-    return 8 * (n * (per_unit * (widest + 4) + 4 * p) + 16 * p**2)
+    row_bytes = 8 * (per_unit * (widest + 4) + 4 * p)
+    # Wide rows, as with quadrature, leave room for few candidates, and those get longer blocks.
+    batch = CPU_BATCH if row_bytes <= _NARROW_ROW_BYTES else 1
+    return min(len(rows.weight), block_limit(problem.stack, batch)) * row_bytes + 8 * 16 * p**2
