@@ -4,6 +4,7 @@ import argparse
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -52,6 +53,8 @@ def paper_tables(replications: int, published: pd.DataFrame = PUBLISHED) -> dict
     is_continuous = published["table"].str.startswith("continuous")
     for (plain, n), rows in published.groupby([is_continuous, "n"]):
         module, model = (continuous, continuous.model) if plain else (binary, binary.MODEL)
+        if lines:
+            jax.clear_caches()  # no later study has the last one's shapes, so free its programs
         grid = list({str(setting_of(row)): setting_of(row) for row in rows.itertuples()}.values())
         study = jaxic.simulate(
             module.generator(n), model, module.MASKS, CRITERIA, replications, grid=grid

@@ -15,7 +15,7 @@ from jaxic._base.errors import InputError, check_between, check_choice
 from jaxic._engine.functions import Bound
 from jaxic._engine.trees import Function
 from jaxic._models.likelihood import Family
-from jaxic._models.special import softplus
+from jaxic._models.special import polynomial, softplus
 from jaxic._models.support import BINARY
 
 Estimated = float | Literal["estimate"]
@@ -170,10 +170,7 @@ def _logit_normal(scale: float, eta: Array) -> tuple[Array, Array]:
     negative = eta < 0
     low = jnp.where(negative, eta, -eta)
     odds = jnp.exp(low)
-    above, below = (
-        functools.reduce(lambda total, term: total * odds + term, polynomial.tolist())
-        for polynomial in _normal_mixture(scale)
-    )
+    above, below = (polynomial(tuple(terms.tolist()), odds) for terms in _normal_mixture(scale))
     ratio = above / below
     rare, common = low + jnp.log(ratio), jnp.log1p(-odds * ratio)
     return jnp.where(negative, rare - common, common - rare), jnp.where(negative, common, rare)
