@@ -140,6 +140,7 @@ def select(
     else:
         plan = plan_for(terms.from_list(sample.design, n_extra), search)
     shared = fit_what_is_shared(sample, model, data, method)
+    del data  # the shared fits hold their own copy, and a million rows are half a gigabyte
 
     plan = ranking.settled(plan, shared)
     table, mask, scorer = ranking.run(plan, shared)
