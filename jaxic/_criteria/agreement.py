@@ -15,8 +15,9 @@ from jax import Array
 from jaxic._criteria.nuisance import propensity_equations
 from jaxic._criteria.objective import arms
 from jaxic._criteria.problem import Problem
+from jaxic._criteria.rule import block_limit
 from jaxic._criteria.stack import Rows
-from jaxic._engine.blocks import map_rows, sum_blocks, sum_clusters
+from jaxic._engine.blocks import sum_blocks, sum_clusters
 from jaxic._engine.compiling import program
 from jaxic._engine.newton import is_usable
 from jaxic._engine.trees import to_numpy
@@ -91,14 +92,21 @@ def _gap_and_variance(problem: Problem) -> tuple[Array, Array, Array, Array]:
         own = in_each_arm(row, {})
         return row.unit.in_arm @ own, own + jax.vmap(through_weights)(arms(units.n_arms))
 
-    gaps, influence = map_rows(influence_in_each_arm, stack.rows)
-    possible = jnp.einsum("nh,nhp,nhq->pq", chances(stack.rows), influence, influence)
-    seen = sum_clusters(jnp.einsum("nh,nhp->np", units.in_arm, influence), units.cluster)
+    def sums(rows: Rows, counted: Array) -> tuple[Array, Array, Array]:
+        gaps, influence = jax.vmap(influence_in_each_arm)(rows)
+        influence *= counted[:, None, None]
+        seen = sum_clusters(
+            jnp.einsum("nh,nhp->np", rows.unit.in_arm, influence), rows.unit.cluster
+        )
+        possible = jnp.einsum("nh,nhp,nhq->pq", chances(rows), influence, influence)
+        return counted @ gaps, seen.T @ seen, possible
+
+    gap, observed, possible = sum_blocks(sums, stack.rows, block_limit(stack))
     # Members of a cluster need not be assigned independently, so there the observed variance leads.
     share = _OBSERVED_SHARE if units.cluster is None else 1 - _OBSERVED_SHARE
-    variance = share * seen.T @ seen + (1 - share) * possible
+    variance = share * observed + (1 - share) * possible
     scale = jnp.sqrt(problem.largest.local.spread + jnp.diagonal(variance) + 1e-300)
-    return gaps.sum(0), variance, scale, is_usable(problem.largest)
+    return gap, variance, scale, is_usable(problem.largest)
 
 
 def _in_arm(row: Rows, arm: Array) -> Rows:
