@@ -70,8 +70,19 @@ def test_three_functions_match_the_built_in_and_are_traced_a_few_times():
 
 def test_the_general_path_matches_tables_and_moments():
     model = plain(opaque(log_f), outcome=opaque(log_p))
-    general = jaxic.score(model, study(), MASKS, "adric")
-    assert_same_fits(general, jaxic.score(BUILT_IN, study(), MASKS, "adric"))
+    masks = np.tile(MASKS, (2, 1))  # enough to repay the tables
+    general = jaxic.score(model, study(), masks, "adric")
+    assert_same_fits(general, jaxic.score(BUILT_IN, study(), masks, "adric"))
+
+
+def test_a_likelihood_with_its_own_reverse_derivative():
+    @jax.custom_vjp
+    def square(r):
+        return r**2
+
+    square.defvjp(lambda r: (r**2, r), lambda r, slope: (2 * r * slope,))
+    model = plain(lambda theta, y, x: -(square(y - x @ theta) + np.log(2 * np.pi)) / 2)
+    assert_same_fits(*(jaxic.score(m, study(), MASKS, "ipwic") for m in (model, BUILT_IN)))
 
 
 def test_a_closed_form_expectation():

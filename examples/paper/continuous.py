@@ -32,7 +32,8 @@ def generator(n: int):
 
 
 def log_e(alpha, z):
-    return jax.nn.log_sigmoid(alpha * z[0] * np.array([1.0, -1.0]))
+    eta = alpha * z[0]
+    return eta * np.array([1.0, 0.0]) - jnp.log1p(jnp.exp(eta))
 
 
 def log_p(beta, y, x, z, arm):

@@ -12,7 +12,7 @@ from jaxic._criteria.rule import Totals, totals
 from jaxic._criteria.tables import Tables, looked_up, tabulate
 from jaxic._engine.linalg import orthonormalize
 from jaxic._engine.newton import is_usable, quadratic_step
-from jaxic._engine.trees import PyTree, all_finite, first_status
+from jaxic._engine.trees import Function, PyTree, all_finite, first_status
 
 
 class Score(NamedTuple):
@@ -97,7 +97,7 @@ def sums_for(
 ) -> Totals:
     if tables is None:
         return totals(problem.stack, method, solution.point, solution.inverse, batch)
-    return looked_up(tables, solution.point)
+    return looked_up(tables, solution.point, solution.inverse)
 
 
 def assemble(problem: Problem, method: Method, solution: Solution, sums: Totals) -> Score:
@@ -105,7 +105,7 @@ def assemble(problem: Problem, method: Method, solution: Solution, sums: Totals)
     if method.criterion == "qicw":
         penalty, influential = 2.0 * solution.n_free, jnp.int32(0)
     else:
-        penalty, influential = 2 * jnp.sum(solution.inverse * sums.optimism), sums.too_influential
+        penalty, influential = 2 * sums.optimism, sums.too_influential
     cov = solution.to_theta @ sums.meat @ solution.to_theta.T
     status = first_status(
         (problem.status != Status.OK, problem.status),
@@ -125,13 +125,13 @@ def tables_pay(problem: Problem, method: Method, n_candidates: int) -> bool:
     """Tables cost p^4 a row once, against roughly p^2 a row for each candidate without them."""
     p = problem.start.size
     fits = problem.stack.rows.unit.cluster is None or len(problem.stack.rows.weight) * p**2 < 2**24
-    worthwhile = p <= 40 and n_candidates >= max(2, p**2 / 8)
+    worthwhile = p <= 40 and n_candidates >= max(16, p**2 / 8)
     return problem.quadratic and not method.small_sample and fits and worthwhile
 
 
 def tables_for(
-    problem: Problem, method: Method, n_candidates: int, covariance: bool
+    problem: Problem, method: Method, n_candidates: int, covariance: bool, make: Function = tabulate
 ) -> Tables | None:
     if not tables_pay(problem, method, n_candidates):
         return None
-    return tabulate(problem.stack, method, problem.largest.point, covariance)
+    return make(problem.stack, method, problem.largest.point, covariance)

@@ -31,5 +31,5 @@ def detail(problem: Problem, method: Method, solution: Solution) -> Detail:
     return Detail(
         assemble(problem, method, solution, summed(shares, stack.rows, counted)),
         shares.corrected @ inverse,
-        2 * jnp.sum(slope * (held_out @ inverse), axis=1),
+        2 * jnp.sum(slope * held_out, axis=1),
     )

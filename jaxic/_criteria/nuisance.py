@@ -124,8 +124,8 @@ def _unnormalized(classes: Propensity, block: Block, z: PyTree) -> Array:
     if classes._is_regression:
         return jnp.bool_(False)
     log_e = jax.vmap(traced_once(classes.log_e), (None, 0), axis_size=len(block.influence))
-    totals = [jax.nn.logsumexp(log_e(alpha, z), axis=1) for alpha in (classes.init, block.params)]
-    return (jnp.abs(jnp.stack(totals)) > 1e-8).any()
+    totals = [jnp.exp(log_e(alpha, z)).sum(1) for alpha in (classes.init, block.params)]
+    return (jnp.abs(jnp.stack(totals) - 1) > 1e-8).any()
 
 
 def _fit_shares(units: Units) -> Block:

@@ -148,6 +148,8 @@ def climb(stack: Stack, span: Array, start: Array, fallback: Any, batch: int) ->
 def _design_basis(x: Array, weights: Array, n_extra: int) -> Basis:
     """Coordinates in which the design's columns are uncorrelated, with unit mean square."""
     x, weights = thinned((x, weights))
-    rows = x * jnp.sqrt(weights / jnp.maximum(weights.sum(), 1e-300))[..., None]
+    rows = x * jnp.sqrt(weights)[..., None]
     basis = orthonormalize(jnp.moveaxis(rows, 0, -2).reshape(-1, x.shape[-1])).basis
+    size = jnp.sqrt(jnp.where(weights.any(), weights.sum(), 1.0))
+    basis = Basis(basis.to_params * size, basis.from_params / size)
     return Basis(*(block_diag(part, jnp.eye(n_extra)) for part in basis)) if n_extra else basis

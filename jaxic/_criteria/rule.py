@@ -1,7 +1,7 @@
 """The one rule: loss = -2 sum r_i, penalty = 2 sum grad(r_i) . IF_i, cov = sum IF_i IF_i'.
 
 r_i is unit i's share of what the criterion scores with. IF_i is the inverse curvature times the
-unit's corrected score, and is never formed: sums over units come first, and the inverse last.
+unit's corrected score, and is never formed.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from jax import Array
 from jaxic._criteria.options import Method
 from jaxic._criteria.stack import Rows, Stack
 from jaxic._engine.blocks import block_rows, sum_blocks, sum_clusters
-from jaxic._engine.trees import row_count
+from jaxic._engine.trees import Function, row_count
 from jaxic._models.weights import unit_weights
 
 
@@ -21,7 +21,7 @@ class Shares(NamedTuple):
     """One unit's part in the rule."""
 
     scored: Array  # r_i
-    slope: Array  # its gradient
+    slope: Array  # its gradient, times the inverse curvature
     corrected: Array  # the corrected score
     held_out: Array  # the same, or with small_sample its leave-one-out approximation
     leverage: Array
@@ -29,7 +29,7 @@ class Shares(NamedTuple):
 
 class Totals(NamedTuple):
     scored: Array
-    optimism: Array  # sum of slope x held_out'
+    optimism: Array  # sum of slope . held_out
     meat: Array  # sum of corrected x corrected'
     too_influential: Array
 
@@ -44,19 +44,30 @@ def scored(stack: Stack, method: Method, point: Array, row: Rows) -> Array:
     return weight * stack.objective.own_loss(point, row.unit)
 
 
+def _along(function: Function, point: Array, directions: Array) -> tuple[Array, Array]:
+    """The value, and the derivative along each row of `directions`.
+
+    Transposing the gradient twice applies the directions to the design, which candidates share. So
+    would `jvp`, but a function with a `custom_vjp` refuses it.
+    """
+    value, backward = jax.vjp(function, point)
+    forward = jax.vjp(backward, jnp.ones_like(value))[1]
+    return value, jax.vmap(forward)((directions,))[0]
+
+
 def unit_shares(
     stack: Stack,
     method: Method,
     point: Array,
     cross: dict[str, Array],
-    inverse: Array | None,
+    inverse: Array,
     row: Rows,
 ) -> Shares:
     corrected = stack.corrected_score(point, cross, row)
-    value, slope = jax.value_and_grad(scored, 2)(stack, method, point, row)
+    value, slope = _along(lambda u: scored(stack, method, u, row), point, inverse)
     if method.augmented:
         # The nuisance fits are part of this loss, so its slope is corrected for them too.
-        slope = corrected
+        slope = inverse @ corrected
     if not method.small_sample:
         return Shares(value, slope, corrected, corrected, jnp.float64(0))
 
@@ -92,7 +103,7 @@ def summed(shares: Shares, rows: Rows, counted: Array) -> Totals:
     slope, corrected, held_out = (independent(part, rows, counted) for part in shares[1:4])
     return Totals(
         counted @ shares.scored,
-        slope.T @ held_out,
+        jnp.sum(slope * held_out, axis=1).sum(),
         corrected.T @ corrected,
         jnp.sum(shares.leverage > 1 - 1e-8),
     )

@@ -49,7 +49,7 @@ def tabulate(stack: Stack, method: Method, centre: Array, covariance: bool) -> T
     def shares(point: Array, row: Rows) -> tuple[Array, Array, Array]:
         terms = jnp.concatenate([jnp.ones(1), point - centre])
         at_point = stack.cross or jax.tree.map(lambda table: table @ terms, cross or {})
-        unit = unit_shares(stack, method, point, at_point, None, row)
+        unit = unit_shares(stack, method, point, at_point, jnp.eye(len(point)), row)
         return unit.scored, unit.slope, unit.corrected
 
     def block(rows: Rows, counted: Array) -> tuple[Array, Array, Array, Array | None]:
@@ -70,8 +70,8 @@ def tabulate(stack: Stack, method: Method, centre: Array, covariance: bool) -> T
     return Tables(centre, _packed(form), optimism, meat)
 
 
-def looked_up(tables: Tables, point: Array) -> Totals:
+def looked_up(tables: Tables, point: Array, inverse: Array) -> Totals:
     monomials = _monomials(point - tables.centre)
     optimism = tables.optimism @ monomials
     meat = jnp.zeros_like(optimism) if tables.meat is None else tables.meat @ monomials
-    return Totals(tables.scored @ monomials, optimism, meat, jnp.int32(0))
+    return Totals(tables.scored @ monomials, jnp.sum(inverse * optimism), meat, jnp.int32(0))

@@ -4,7 +4,7 @@ Batched LAPACK calls can deadlock in jaxlib 0.10 and 0.11, and every function he
 `vmap`. Each one also reports the directions it could not resolve, so that callers set a status.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,31 +40,29 @@ def _or_one(size: Array) -> Array:
     return jnp.where(size > 0, size, 1.0)
 
 
+@jax.jit
 def orthonormalize(matrix: Array) -> Orthonormal:
     """Modified Gram-Schmidt. A dependent column is only rescaled, so the basis stays invertible."""
-    n, p = matrix.shape
-    scale = _or_one(jnp.linalg.norm(matrix, axis=0))
+    p = matrix.shape[1]
+    scale = _or_one(jnp.sqrt(jnp.einsum("np,np->p", matrix, matrix)))
     index, identity = jnp.arange(p), jnp.eye(p)
-    start = jnp.concatenate([(matrix / scale).T, identity], axis=1)
 
-    def lengths(work: Array) -> tuple[Array, Array]:
-        squared = jnp.sum(work[..., :n] ** 2, axis=-1)
-        return squared, squared <= DEPENDENT**2 * jnp.sum(work[..., n:] ** 2, axis=-1)
+    def eliminate(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Any]:
+        columns, coefficients = state
+        overlap = columns @ columns[j]
+        dependent = overlap[j] <= DEPENDENT**2 * jnp.sum((coefficients[j] * scale) ** 2)
+        share = jnp.where((index > j) & ~dependent, overlap / _or_one(overlap[j]), 0.0)
+        columns, coefficients = (part - share[:, None] * part[j] for part in state)
+        return (columns, coefficients), (share, overlap[j], dependent)
 
-    def eliminate(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
-        work, pivot = state
-        squared, dependent = lengths(pivot)
-        overlap = work[:, :n] @ pivot[:n]
-        share = jnp.where((index > j) & ~dependent, overlap / _or_one(squared), 0.0)
-        work -= share[:, None] * pivot
-        return (work, work[jnp.minimum(j + 1, p - 1)]), share
-
-    (work, _), shares = jax.lax.scan(eliminate, (start, start[0]), index)
-    squared, dependent = lengths(work)
-    length = jnp.where(dependent, 1.0, jnp.sqrt(squared))[:, None]
-    work = jnp.where(dependent[:, None], start, work) / length
-    from_params = length * (identity + jnp.where(dependent, 0.0, shares)) * scale
-    return Orthonormal(work[:, :n].T, Basis((work[:, n:] / scale).T, from_params), dependent)
+    (columns, coefficients), (shares, squared, dependent) = jax.lax.scan(
+        eliminate, (matrix.T, identity), index
+    )
+    length = jnp.where(dependent, scale, jnp.sqrt(squared))
+    columns = jnp.where(dependent, matrix, columns.T) / length
+    to_params = jnp.where(dependent, identity, coefficients.T) / length
+    from_params = length[:, None] * (identity + jnp.where(dependent, 0.0, shares))
+    return Orthonormal(columns, Basis(to_params, from_params), dependent)
 
 
 def least_squares(x: Array, y: Array, weights: Array) -> Array:
