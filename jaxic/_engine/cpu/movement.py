@@ -1,17 +1,19 @@
 """Operations that move or select the entries of stored arrays."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 from jax import lax
 
-from jaxic._engine.cpu.stored import Stored, best_order, bind, plain, shape_of, without
+from jaxic._engine.cpu.stored import FEW, Stored, best_order, bind, plain, shape_of, without
 from jaxic._engine.trees import Function
 
 
 def _transpose(equation: Any, operand: Stored) -> Stored:
     permutation = list(equation.params["permutation"])
-    return operand._replace(order=tuple(map(permutation.index, operand.order)))
+    return Stored(operand.array, tuple(map(permutation.index, operand.order)), operand.cost)
 
 
 def _broadcast(equation: Any, operand: Stored) -> Stored:
@@ -31,7 +33,7 @@ def _slice(equation: Any, operand: Stored) -> Stored:
         for name in ("start_indices", "limit_indices", "strides")
         if equation.params[name] is not None
     }
-    return operand._replace(array=bind(equation, operand.array, **bounds))
+    return Stored(bind(equation, operand.array, **bounds), operand.order, operand.cost)
 
 
 def _dynamic_slice(equation: Any, operand: Stored, *starts: Stored) -> Stored:
@@ -43,18 +45,34 @@ def _dynamic_slice(equation: Any, operand: Stored, *starts: Stored) -> Stored:
 
 def _pad(equation: Any, operand: Stored, filling: Stored) -> Stored:
     widths = operand.permuted(equation.params["padding_config"])
+    padded = [k for k, width in enumerate(widths) if any(width)]
+    shape = operand.permuted(shape_of(equation.outvars[0]))
+    if len(padded) == 1 and shape[padded[0]] <= 2 * FEW and operand.size:
+        return _selected(operand, filling, shape, padded[0], widths[padded[0]])
     array = bind(equation, operand.kept().array, filling.array, padding_config=widths)
     return Stored(array, operand.order, 2).kept()
 
 
+def _selected(
+    operand: Stored, filling: Stored, shape: tuple[int, ...], axis: int, width: tuple[int, ...]
+) -> Stored:
+    """Padding as a choice between slices, which needs no kernel of its own."""
+    (before, _, between), operand = width, operand.reused(shape[axis])
+    array, index = lax.full(shape, filling.array), lax.broadcasted_iota("int32", shape, axis)
+    for k in range(operand.array.shape[axis]):
+        part = jnp.broadcast_to(lax.index_in_dim(operand.array, k, axis), shape)
+        array = lax.select(index == before + k * (between + 1), part, array)
+    return Stored(array, operand.order, (operand.cost + 1) * operand.array.shape[axis])
+
+
 def _split(equation: Any, operand: Stored) -> list[Stored]:
     parts = bind(equation, operand.array, axis=operand.order.index(equation.params["axis"]))
-    return [operand._replace(array=part) for part in parts]
+    return [Stored(part, operand.order, operand.cost) for part in parts]
 
 
 def _unstack(equation: Any, operand: Stored) -> list[Stored]:
     order = without(operand.order, [equation.params["axis"]])
-    return [part._replace(order=order) for part in _split(equation, operand)]
+    return [Stored(part.array, order, part.cost) for part in _split(equation, operand)]
 
 
 def _concatenate(equation: Any, *operands: Stored) -> Stored:
@@ -106,7 +124,16 @@ def _reshape(equation: Any, operand: Stored) -> Stored:
     rank = {old[axis]: k for k, axis in enumerate(operand.order) if before[axis] > 1}
     source = operand.in_order(tuple(sorted(range(len(old)), key=lambda axis: rank[old[axis]])))
     order = tuple(sorted(range(len(new)), key=lambda axis: rank[new[axis]]))
-    return Stored(source.array.reshape([after[axis] for axis in order]), order, source.cost)
+    shape = [after[axis] for axis in order]
+    if _last_long(shape) == _last_long(source.array.shape):
+        return Stored(source.array.reshape(shape), order, source.cost)
+    # Inside a kernel, a new last axis would take a division for every index.
+    whole = Stored(source.array, source.order, 2).kept()
+    return Stored(whole.array.reshape(shape), order, 2).kept()
+
+
+def _last_long(shape: Sequence[int]) -> int:
+    return next(length for length in reversed(shape) if length > 1)
 
 
 def _running_sizes(shape: tuple[int, ...]) -> list[int]:

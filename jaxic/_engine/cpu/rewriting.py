@@ -1,21 +1,19 @@
 """Running a jaxpr on stored arrays. An operation with no rule gets its operands as they were."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import ClosedJaxpr
 
-from jaxic._engine.cpu import arithmetic, movement
-from jaxic._engine.cpu.stored import Order, Stored, best_order, bind, plain, shape_of
+from jaxic._engine.cpu import arithmetic, movement, products, random_bits
+from jaxic._engine.cpu.steps import Steps
+from jaxic._engine.cpu.stored import Order, Stored, as_written, best_order, bind, plain, shape_of
 from jaxic._engine.trees import PyTree
 
 # The rules read the parameters of JAX's primitives, so a later JAX runs the program as written.
 _FIRST_UNTESTED_JAX = (0, 13)
-_RULES = arithmetic.RULES | movement.RULES
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
-_WORTH_SHARING = 8
+_RULES = arithmetic.RULES | movement.RULES | products.RULES | random_bits.RULES
 
 
 def rewritten(compute: Callable[[], PyTree]) -> PyTree:
@@ -28,43 +26,25 @@ def rewritten(compute: Callable[[], PyTree]) -> PyTree:
 
 
 def _run(closed: ClosedJaxpr, args: Sequence[Stored]) -> list[Stored]:
-    jaxpr, constants = closed.jaxpr, map(plain, closed.consts)
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
-
-    def read(variables: Any) -> list[Stored]:
-        return [plain(v.val) if isinstance(v, Literal) else known[v] for v in variables]
-
-    equations, readers = _live(jaxpr)
-    for equation in equations:
+    steps = Steps(closed, _RULES)
+    known = {name: plain(value) for name, value in steps.constants.items()}
+    known |= zip(steps.inputs, args, strict=True)
+    for equation, inputs, outputs in steps.live:
         with equation.ctx.manager:
-            results = _apply(equation, read(equation.invars))
-        for variable, result in zip(equation.outvars, results, strict=True):
-            known[variable] = result.kept(_WORTH_SHARING) if readers[variable] > 1 else result
-    return read(jaxpr.outvars)
-
-
-def _live(jaxpr: Any) -> tuple[list[Any], Counter[Any]]:
-    """The equations that the results depend on, and how many of them read each variable."""
-    readers = Counter(v for v in jaxpr.outvars if not isinstance(v, Literal))
-    live = []
-    for equation in reversed(jaxpr.eqns):
-        if equation.effects or any(readers[v] for v in equation.outvars):
-            live.append(equation)
-            readers.update({v for v in equation.invars if not isinstance(v, Literal)})
-    return live[::-1], readers
+            results = _apply(equation, [known[name] for name in inputs])
+        for name, result in zip(outputs, results, strict=True):
+            known[name] = result.reused(steps.readers[name])
+    return [known[name] for name in steps.outputs]
 
 
 def _apply(equation: Any, operands: list[Stored]) -> list[Stored]:
-    name, several = equation.primitive.name, equation.primitive.multiple_results
-    if name in _CALLS:
-        return _run(equation.params[_CALLS[name]], operands)
+    name = equation.primitive.name
     if name in ("scan", "while"):
         return (_scan if name == "scan" else _while)(equation, operands)
-    if name in _RULES:
-        result = _RULES[name](equation, *operands)
-        return result if several else [result]
-    result = bind(equation, *(operand.kept().value for operand in operands))
-    return [plain(array, 2) for array in (result if several else [result])]
+    if name not in _RULES:
+        return as_written(equation, *operands)
+    result = _RULES[name](equation, *operands)
+    return [result] if isinstance(result, Stored) else result
 
 
 def _body(closed: ClosedJaxpr, inputs: list[Order], outputs: list[Order]) -> ClosedJaxpr:

@@ -2,23 +2,31 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 from jax import lax
+from jax.experimental.layout import Layout, with_layout_constraint
 
 Order: TypeAlias = tuple[int, ...]
 
 SHORT = 16
-_TOO_SMALL_TO_MATTER = 256
+# A sum of this many terms is written out. XLA's reductions are not vectorised.
+FEW = 4
+# In operations an element: writing an array and reading it back, and the most that is repeated.
+_TRIP, _MOST_REPEATED = 36, 12
 _TOO_LARGE_TO_COPY = 2**23
 
 
-class Stored(NamedTuple):
-    array: Any
-    order: Order  # for each axis of `array`, the axis of the value that it is
-    cost: int = 0  # operations an element, which XLA would repeat in every kernel that reads it
+class Stored:
+    """It remembers the copies made of it, so that later readers share them."""
+
+    def __init__(self, array: Any, order: Order, cost: int = 0) -> None:
+        self.array = array
+        self.order = order  # for each axis of `array`, the axis of the value that it is
+        self.cost = cost  # operations an element, which XLA would repeat in every reader
+        self._turned: dict[Order, Stored] = {}
 
     @property
     def size(self) -> int:
@@ -42,26 +50,38 @@ class Stored(NamedTuple):
 
     def kept(self, above: int = 1) -> "Stored":
         """Computed once, into memory, if it costs more than `above`."""
-        if self.cost <= above or self.size < _TOO_SMALL_TO_MATTER:
+        if self.cost <= above or self.size <= SHORT:
             return self
-        if jax.dtypes.issubdtype(self.array.dtype, jax.dtypes.extended):
-            return self
-        return Stored(lax.optimization_barrier(self.array), self.order)
+        if not jax.dtypes.issubdtype(self.array.dtype, jax.dtypes.extended):
+            # Left to itself, XLA would put off a transposition until the kernels that read it.
+            row_major = with_layout_constraint(self.array, Layout(tuple(range(len(self.order)))))
+            self.array, self.cost = lax.optimization_barrier(row_major), 0
+        return self
+
+    def reused(self, times: int) -> "Stored":
+        """Kept, unless computing it that many times is cheaper than a trip through memory."""
+        return self.kept(min(_MOST_REPEATED, _TRIP // (times - 1))) if times > 1 else self
+
+    def spread_over(self, size: int) -> "Stored":
+        return self.reused(size // max(self.size, 1))
 
     def in_order(self, order: Order) -> "Stored":
         """Changing the last axis gets a kernel of its own, so that its neighbours vectorise."""
+        if order == self.order:
+            return self
         lengths = zip(self.order, np.shape(self.array), strict=True)
         long = [axis for axis, length in lengths if length > 1]
         if long[-1:] == [axis for axis in order if axis in long][-1:]:
             return Stored(self.arranged(order), order, self.cost)
-        return Stored(self.kept().arranged(order), order, 2).kept()
+        if order not in self._turned:
+            self._turned[order] = Stored(self.kept().arranged(order), order, 2).kept()
+        return self._turned[order]
 
     def spread(self, places: Sequence[int], shape: Sequence[int], order: Order) -> "Stored":
         """Broadcast to `shape`, with this value's axes at `places`."""
         positions = [order.index(place) for place in places]
+        self.spread_over(math.prod(shape))
         source = self.in_order(tuple(np.argsort(positions).tolist()))
-        if source.size < math.prod(shape):
-            source = source.kept()
         array = lax.broadcast_in_dim(source.array, [shape[k] for k in order], sorted(positions))
         return Stored(array, order, source.cost)
 
@@ -72,7 +92,7 @@ def plain(array: Any, cost: int = 0) -> Stored:
 
 def best_order(shape: Sequence[int]) -> Order:
     axes = range(len(shape))
-    if max(shape, default=0) <= SHORT or math.prod(shape) > _TOO_LARGE_TO_COPY:
+    if max(shape, default=0) < SHORT or math.prod(shape) > _TOO_LARGE_TO_COPY:
         return tuple(axes)
     longest = max(reversed(axes), key=shape.__getitem__)
     return (*(axis for axis in axes if axis != longest), longest)
@@ -88,6 +108,11 @@ def bind(equation: Any, *arrays: Any, **changes: Any) -> Any:
     """Apply the equation's primitive to other arrays, with some parameters changed."""
     primitive = equation.primitive
     return primitive.bind(*arrays, **primitive.get_bind_params(equation.params | changes))
+
+
+def as_written(equation: Any, *operands: Stored) -> list[Stored]:
+    result = bind(equation, *(operand.kept().value for operand in operands))
+    return [plain(a, 2) for a in (result if equation.primitive.multiple_results else [result])]
 
 
 def shape_of(variable: Any) -> tuple[int, ...]:

@@ -1,0 +1,78 @@
+"""A jaxpr as one list of steps: calls inlined, repeats merged, and unused results dropped.
+
+XLA would merge repeats itself, but it cannot see through the barriers of a rewritten program.
+"""
+
+from collections import Counter
+from collections.abc import Container, Hashable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal
+
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+
+
+class Name:
+    """A value of the program. Two names are the same value only if they are the same object."""
+
+
+class Step(NamedTuple):
+    equation: Any
+    inputs: list[Name]
+    outputs: list[Name]
+
+
+class Steps:
+    """Only the primitives named in `mergeable` are assumed to give the same result twice."""
+
+    def __init__(self, closed: ClosedJaxpr, mergeable: Container[str]) -> None:
+        self._mergeable = mergeable
+        self._all: list[Step] = []
+        self._seen: dict[Hashable, list[Name]] = {}
+        self.constants: dict[Name, Any] = {}
+        self.inputs = [Name() for _ in closed.in_avals]
+        self.outputs = self._inline(closed, self.inputs)
+        self.readers = Counter(self.outputs)
+        self.live: list[Step] = []
+        for step in reversed(self._all):
+            if step.equation.effects or any(self.readers[name] for name in step.outputs):
+                self.live.append(step)
+                self.readers.update(set(step.inputs))
+        self.live.reverse()
+
+    def _inline(self, closed: ClosedJaxpr, inputs: list[Name]) -> list[Name]:
+        jaxpr, constants = closed.jaxpr, map(self._constant, closed.consts)
+        names = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+
+        def read(variables: Any) -> list[Name]:
+            return [self._literal(v) if isinstance(v, Literal) else names[v] for v in variables]
+
+        for equation in jaxpr.eqns:
+            outputs = self._add(equation, read(equation.invars))
+            names.update(zip(equation.outvars, outputs, strict=True))
+        return read(jaxpr.outvars)
+
+    def _add(self, equation: Any, inputs: list[Name]) -> list[Name]:
+        primitive = equation.primitive.name
+        if primitive in _CALLS:
+            return self._inline(equation.params[_CALLS[primitive]], inputs)
+        step = Step(equation, inputs, [Name() for _ in equation.outvars])
+        if primitive in self._mergeable:
+            key = (primitive, equation.ctx, *inputs, *sorted(equation.params.items()))
+            if self._seen.setdefault(key, step.outputs) is not step.outputs:
+                return self._seen[key]
+        self._all.append(step)
+        return step.outputs
+
+    def _literal(self, literal: Any) -> Name:
+        # A number's `repr` tells the two zeros apart, which `==` does not.
+        is_number = not literal.aval.shape and jnp.issubdtype(literal.aval.dtype, jnp.number)
+        key = (literal.aval, repr(np.asarray(literal.val).item())) if is_number else None
+        return self._constant(literal.val, key)
+
+    def _constant(self, value: Any, key: Hashable = None) -> Name:
+        (name,) = self._seen.setdefault(key or id(value), [Name()])
+        self.constants[name] = value
+        return name
