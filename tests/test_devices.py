@@ -18,7 +18,9 @@ from helpers import study
 data = study(lambda rng, eta: rng.poisson(np.exp(eta)))
 masks = list(itertools.product([0, 1], repeat=3))
 model = jaxic.Model(jaxic.Poisson(), jaxic.KnownPropensity(0.5))
-values = [jaxic.score(model, data, masks, "ipwic").value, tiny_study.run().value["ipwic"].ravel()]
+values = [jaxic.score(model, data, masks, "ipwic").value]
+for count in (24, 60_000):  # the longer study is rewritten for the CPU
+    values.append(tiny_study.run(replications=count, chunk_size=None).value["ipwic"][-24:].ravel())
 print(json.dumps([jax.local_device_count(), np.concatenate(values).tolist()]))
 """
 
@@ -44,7 +46,7 @@ def test_programs_lower_for_cuda_with_no_callback_or_lapack(monkeypatch):
     monkeypatch.setattr(Program, "__call__", recording)
     data = study(lambda rng, eta: rng.poisson(np.exp(eta)))
     jaxic.score(jaxic.Model(jaxic.Poisson(), outcome="regression"), data, np.tri(3))
-    jaxic.score(tiny_study.MODEL, data, np.tri(3), "ipwic")
+    jaxic.score(tiny_study.MODEL, data, np.tile(np.tri(3), (6, 1)), "ipwic")
     tiny_study.run()
     expected = {"fit_nuisance", "_bare_problem", "tabulate", "score_chunk", "replicate_chunk"}
     assert lowered.keys() == expected

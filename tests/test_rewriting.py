@@ -10,10 +10,11 @@ import tiny_study
 from helpers import python, study
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import erfinv
 
 import jaxic
 from jaxic._engine import compiling
-from jaxic._engine.cpu import logarithms
+from jaxic._engine.cpu import special
 
 
 def every_rule(a, b):
@@ -26,6 +27,7 @@ def every_rule(a, b):
         yield jnp.concatenate([c, a], axis), jnp.stack([c, b], axis), jnp.expand_dims(c, axis)
         yield jnp.take(c, np.array([[0, -1], [-1, -1]]), axis), jnp.cumsum(c, axis)
         yield jnp.split(c, [1], axis), jnp.unstack(c, axis=axis)[-1], front[::2], front[0]
+        yield lax.pad(front, 7.0, [(1, -1, 1), *[(0, 0, 0)] * 3])
         yield jnp.take_along_axis(c, jnp.argmax(a, axis, keepdims=True), axis)
         yield front.reshape(len(front), -1), front.reshape(-1, *front.shape[2:]).reshape(c.shape)
         yield jnp.tensordot(c, b[0, 0, 0][:, None] * front[:, 0, 0, 0], (axis, 1))
@@ -39,19 +41,65 @@ def every_rule(a, b):
     )
 
 
+def both_ways(function, *args):
+    """Each result of the rewritten program, with that of the program as written."""
+    found = compiling.program()(function)(*args, effort=compiling.Effort.LONG_BATCH)
+    pairs = [*zip(*map(jax.tree.leaves, (found, jax.jit(function)(*args))), strict=True)]
+    assert all((a.shape, a.dtype) == (b.shape, b.dtype) for a, b in pairs)
+    return pairs
+
+
 @pytest.mark.parametrize(
-    "shape", [(40, 3, 6, 2), (3, 40, 1, 6), (3, 3, 40, 3), (20, 2, 2, 20), (1, 18, 19, 5)], ids=str
+    "shape", [(40, 3, 6, 2), (3, 40, 1, 6), (3, 3, 43, 3), (20, 2, 2, 20), (1, 18, 19, 5)], ids=str
 )
 def test_every_rule_keeps_the_values(x64, shape):
-    def function(a, b):
-        return list(every_rule(a, b))
-
     a, b = np.random.default_rng(0).normal(size=(2, *shape))
-    found = compiling.program()(function)(a, b, long_batch=True)
-    pairs = zip(jax.tree.leaves(found), jax.tree.leaves(jax.jit(function)(a, b)), strict=True)
-    for ours, written in pairs:
-        assert (ours.shape, ours.dtype) == (written.shape, written.dtype)
+    for ours, written in both_ways(lambda a, b: list(every_rule(a, b)), a, b):
         assert_allclose(ours, written, rtol=1e-11, atol=1e-11)
+
+
+@pytest.mark.parametrize("n", [33, 200, 301])
+def test_long_sums_of_small_products_keep_their_values(x64, n):
+    def function(a, b):
+        forms = ("bnhi,bnhi->b", "bnhi,bnhj->bji", "bnhi,bnhj->hbij", "bnhi,bnki->khb")
+        return [jnp.einsum(form, a, b) for form in forms]
+
+    for ours, written in both_ways(function, *np.random.default_rng(0).random((2, 17, n, 2, 3))):
+        assert_allclose(ours, written, rtol=1e-13)
+
+
+def test_only_equal_steps_are_merged(x64):
+    def function(x):
+        shifted = jax.jit(lambda x, by: x + by)
+        return 1 / (x * 0.0), 1 / (x * -0.0), shifted(x, 1), shifted(x, 2), x[1:], x[:-1], x[1:]
+
+    for ours, written in both_ways(function, np.arange(1.0, 40)):
+        assert_array_equal(ours, written)
+
+
+@pytest.mark.parametrize(
+    ("impl", "partitionable"), [("threefry2x32", True), ("threefry2x32", False), ("rbg", True)]
+)
+def test_random_draws_keep_their_bits(x64, impl, partitionable):
+    outside = jax.random.key(1, impl=impl)
+
+    def draws(index):
+        root = jax.random.key(2**40 + 7, impl=impl)
+        keys = jax.random.split(jax.random.fold_in(jax.random.fold_in(root, index), 3), (2, 3))
+        each = jax.vmap(lambda key: jax.random.bits(key, (30, 3), "uint64"))(keys[0])
+        narrow = [jax.random.bits(keys[1, 0], (2, 25), f"uint{width}") for width in (8, 32)]
+        return jax.random.key_data(keys), each, narrow, jax.random.uniform(outside, (40,))
+
+    with jax.threefry_partitionable(partitionable):
+        for ours, written in both_ways(jax.vmap(draws), np.arange(20) * 10**8):
+            assert_array_equal(ours, written)
+
+
+def test_a_small_loop_may_hold_a_barrier(x64):
+    def function(x):
+        return lax.fori_loop(0, 9, lambda _, x: lax.optimization_barrier(x + 1) * 2, x)
+
+    assert both_ways(function, np.zeros(1))[0][0] == 1022
 
 
 def test_a_long_batch_scores_as_a_short_one():
@@ -68,20 +116,30 @@ def test_a_long_batch_scores_as_a_short_one():
 
 def test_a_long_study_replicates_as_a_short_one(monkeypatch):
     short = tiny_study.run()
-    monkeypatch.setattr("jaxic._simulation.simulate.LONG_BATCH", 0)
+    monkeypatch.setattr(compiling, "_LONG_BATCH", 0)
     assert_allclose(tiny_study.run().value["ipwic"], short.value["ipwic"], rtol=1e-12)
 
 
 def test_logarithms_match_numpy(x64):
     rng = np.random.default_rng(0)
     x = np.concatenate([np.exp(rng.uniform(-700, 709, 10**5)), rng.uniform(0, 3, 10**5)])
-    assert_allclose(jax.jit(logarithms.log)(x), np.log(x), rtol=1.5e-15)
+    assert_allclose(jax.jit(special.log)(x), np.log(x), rtol=1.5e-15)
     x = np.concatenate([x, -x[x < 1]])
-    assert_allclose(jax.jit(logarithms.log1p)(x), np.log1p(x), rtol=1.5e-15)
+    assert_allclose(jax.jit(special.log1p)(x), np.log1p(x), rtol=1.5e-15)
     edges = np.array([0, -1, -2, np.inf, -np.inf, np.nan])
     with np.errstate(all="ignore"):
-        assert_array_equal(jax.jit(logarithms.log)(edges), np.log(edges))
-        assert_array_equal(jax.jit(logarithms.log1p)(edges), np.log1p(edges))
+        assert_array_equal(jax.jit(special.log)(edges), np.log(edges))
+        assert_array_equal(jax.jit(special.log1p)(edges), np.log1p(edges))
+
+
+def test_the_inverse_error_function_matches_scipy_and_jax(x64):
+    x = np.linspace(-0.99, 0.99, 10**5)
+    assert_allclose(jax.jit(special.erf_inv)(x), erfinv(x), rtol=4e-15)
+    # Powers of two are the points of the tail where 1 - x^2 is not rounded.
+    tail = np.r_[1 - 2.0 ** -np.arange(1, 27), 1 - 2.0**-53, -1, 0, 1, 2, np.nan]
+    assert_allclose(jax.jit(special.erf_inv)(tail), erfinv(tail), rtol=4e-15)
+    for ours, written in both_ways(lambda: jax.random.normal(jax.random.key(0), (9999, 3))):
+        assert_allclose(ours, written, rtol=1e-12)
 
 
 def test_optimised_code_matches_derivatives_by_hand():

@@ -66,6 +66,8 @@ def test_a_replication_is_a_call_of_score(baseline, x64):
 def test_chunk_size_and_count_change_no_replication(baseline):
     other = run(replications=10, chunk_size=3)
     assert_allclose(other.value["ipwic"], baseline.value["ipwic"][:10], rtol=1e-12)
+    in_rounds, at_once = (run(replications=1100, chunk_size=size) for size in (None, 1100))
+    assert_allclose(in_rounds.value["ipwic"], at_once.value["ipwic"], rtol=1e-12)
 
 
 def test_a_grid_compiles_once_and_failures_are_counted():

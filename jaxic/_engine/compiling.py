@@ -14,15 +14,19 @@ from jaxic._engine.trees import Function
 
 _LARGE_ARRAY = 2**18
 # From this many rows times candidates, rewriting a batch saves about the time that it takes.
-LONG_BATCH = 2**22
+_LONG_BATCH = 2**22
 
 
-class Effort(enum.Enum):
+class Effort(enum.IntEnum):
     """How much compile time a program's running time justifies."""
 
     BRIEF = enum.auto()
     LONG = enum.auto()
     LONG_BATCH = enum.auto()  # rewritten for the CPU too
+
+    @classmethod
+    def of_batch(cls, rows_times_candidates: int) -> "Effort":
+        return cls.LONG_BATCH if rows_times_candidates >= _LONG_BATCH else cls.BRIEF
 
 
 # None of these changes a result beyond rounding. A JAX that lacks one goes without it.
@@ -37,8 +41,14 @@ _CPU_OPTIONS_BY_EFFORT: dict[Effort, dict[str, Any]] = {
     # The older emitters compile in half the time, but do not vectorise `exp`.
     Effort.BRIEF: {"xla_cpu_use_fusion_emitters": False},
     Effort.LONG: {},
-    # A rewritten program's barriers must last until XLA has formed its kernels.
-    Effort.LONG_BATCH: {"xla_disable_hlo_passes": "cse_barrier_expander"},
+    Effort.LONG_BATCH: {
+        # Barriers must last until XLA has formed its kernels, and it aborts on one in a loop that
+        # it has made into a single kernel. The cores are already busy with other chunks.
+        "xla_disable_hlo_passes": (
+            "cse_barrier_expander,small-while-loop-hoisting,cpu-parallel-task-assigner"
+        ),
+        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    },
 }
 
 
@@ -49,11 +59,11 @@ class Program:
         self.function, self.static = function, static
         self.jitted = functools.cache(self._jit)
 
-    def __call__(self, *args: Any, long_batch: bool = False) -> Any:
-        if long_batch:
-            return self.jitted(Effort.LONG_BATCH)(*args)
-        large = max(map(np.size, jax.tree.leaves(args))) >= _LARGE_ARRAY
-        return self.jitted(Effort.LONG if large else Effort.BRIEF)(*args)
+    def __call__(self, *args: Any, effort: Effort = Effort.BRIEF) -> Any:
+        """Large arguments raise the effort. The caller does so for work that they do not show."""
+        if max(map(np.size, jax.tree.leaves(args)), default=0) >= _LARGE_ARRAY:
+            effort = max(effort, Effort.LONG)
+        return self.jitted(effort)(*args)
 
     def _jit(self, effort: Effort) -> Any:
         on_cpu = jax.default_backend() == "cpu"

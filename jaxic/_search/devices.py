@@ -44,23 +44,28 @@ def sharded_map(function: Function, shared: PyTree, batch: PyTree) -> PyTree:
 
 
 def chunk_size(
-    total: int, item_bytes: int, requested: int | None = None, reads_rows: bool = False
+    total: int, item_bytes: int, requested: int | None = None, on_cpu: int | None = None
 ) -> int:
     """How many items go in one call: a multiple of the device count, within their memory.
 
-    Items that pass over the data's rows come in chunks small enough to keep every CPU core busy.
+    `on_cpu` is a further limit for a CPU device.
     """
     devices = jax.local_devices()
     if requested is None:
         limit = (devices[0].memory_stats() or {}).get("bytes_limit")
         most = max(1, (limit // 4 if limit else _CPU_CHUNK_BYTES) // item_bytes)
-        if reads_rows and not limit:
-            most = min(most, CPU_BATCH, max(CPU_BATCH // 4, -(-total // _thread_count())))
+        if on_cpu and not limit:
+            most = min(most, on_cpu)
         chunks = -(-total // (most * len(devices)))
         requested = -(-total // chunks)
         if requested > 8:  # whole SIMD vectors
             requested = -(-requested // 8) * 8
     return -(-min(requested, total) // len(devices)) * len(devices)
+
+
+def share_of_a_core(total: int) -> int:
+    """Candidates that pass over the data's rows come in chunks that keep every CPU core busy."""
+    return min(CPU_BATCH, max(CPU_BATCH // 4, -(-total // _thread_count())))
 
 
 def padded(items: np.ndarray, size: int) -> np.ndarray:

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from jaxic._base.status import Status
-from jaxic._criteria.candidate import Score, Solution, evaluate, solve, tables_pay
+from jaxic._criteria.candidate import Score, Solution, evaluate, solve, tables_for
 from jaxic._criteria.options import Method
 from jaxic._criteria.problem import Problem
 from jaxic._criteria.rule import block_limit
 from jaxic._criteria.tables import Tables, tabulate
 from jaxic._engine.blocks import CPU_BATCH
-from jaxic._engine.compiling import LONG_BATCH, program
+from jaxic._engine.compiling import Effort, program
 from jaxic._engine.trees import PyTree, to_numpy
 from jaxic._search import devices
 from jaxic._search.preparation import with_optimizer
@@ -59,13 +59,14 @@ class Scorer:
         repeated: bool = False,
     ) -> None:
         self.method, self.fields = method, fields
-        tables = None
-        if tables_pay(problem, method, total):
-            tables = _compiled_tables(problem.stack, method, problem.largest.point, "cov" in fields)
+        tables = tables_for(problem, method, total, "cov" in fields, _compiled_tables)
         each = candidate_bytes(problem, tables is not None)
-        self.size = devices.chunk_size(batch, each, chunk_size, reads_rows=tables is None)
+        on_cpu = devices.share_of_a_core(batch) if tables is None else None
+        self.size = devices.chunk_size(batch, each, chunk_size, on_cpu)
         work = total * (len(problem.stack.rows.weight) if tables is None else _ROWS_A_LOOKUP)
-        self.long = work >= LONG_BATCH or (repeated and total >= CPU_BATCH)
+        self.effort = (
+            Effort.LONG_BATCH if repeated and total >= CPU_BATCH else Effort.of_batch(work)
+        )
         self.problem, self.tables = devices.replicated((problem, tables))
 
     def scores(self, masks: np.ndarray) -> Score:
@@ -96,7 +97,7 @@ class Scorer:
         def run(problem: Problem) -> dict[str, PyTree]:
             full = devices.padded(masks, self.size)
             arguments = (self.method, self.fields, problem, self.tables, full)
-            return to_numpy(score_chunk(*arguments, long_batch=self.long))
+            return to_numpy(score_chunk(*arguments, effort=self.effort))
 
         first = run(self.problem)
         unfinished = first["status"] == Status.NOT_CONVERGED

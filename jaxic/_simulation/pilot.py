@@ -11,11 +11,12 @@ from jaxic._base.status import Status
 from jaxic._criteria.candidate import largest_solution
 from jaxic._criteria.nuisance import fit_nuisance
 from jaxic._criteria.problem import build_problem
-from jaxic._engine.compiling import program
+from jaxic._engine.compiling import Effort, program
 from jaxic._engine.newton import is_usable
 from jaxic._engine.trees import Function, first_status, to_numpy
 from jaxic._models.data import Units
 from jaxic._models.model import Model
+from jaxic._search import devices
 from jaxic._search.preparation import fit_shared, raise_for_failure
 from jaxic._simulation.replication import PILOT, TRAINING, Experiment, Limits, fit_candidates
 
@@ -24,15 +25,22 @@ _ROWS = 50_000
 _LEAST_SAMPLES = 50
 
 
-def find_limits(experiment: Experiment, setting: dict[str, Any], n_rows: int) -> Limits:
-    limits, status = to_numpy(_limits(experiment, setting, max(_LEAST_SAMPLES, _ROWS // n_rows)))
-    if status:
-        diagnose(experiment, setting)
-        raise FitError(
-            f"The model could not be fitted to a large sample: {Status(int(status)).message}. "
-            "With test_samples=0, the study runs without biases and risks."
-        )
-    return limits
+def find_limits(
+    experiment: Experiment, settings: list[dict[str, Any]], n_rows: int
+) -> list[Limits]:
+    samples = max(_LEAST_SAMPLES, _ROWS // n_rows)
+
+    def at(setting: dict[str, Any]) -> Limits:
+        limits, status = to_numpy(_limits(experiment, setting, samples, effort=Effort.LONG))
+        if status:
+            diagnose(experiment, setting)
+            raise FitError(
+                f"The model could not be fitted to a large sample: {Status(int(status)).message}. "
+                "With test_samples=0, the study runs without biases and risks."
+            )
+        return limits
+
+    return list(devices.overlapped(at, settings))
 
 
 def diagnose(experiment: Experiment, setting: dict[str, Any]) -> None:

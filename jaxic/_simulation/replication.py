@@ -154,6 +154,11 @@ def replicate(
 def replicate_chunk(
     experiment: Experiment, setting: dict[str, Array], limits: Limits | None, indices: Array
 ) -> PyTree:
-    return devices.sharded_map(
-        lambda shared, index: replicate(index, *shared), (experiment, setting, limits), indices
-    )
+    """Each row of `indices` is one batch. They run in turn, in the same memory."""
+
+    def batch(row: Array) -> PyTree:
+        return devices.sharded_map(
+            lambda shared, index: replicate(index, *shared), (experiment, setting, limits), row
+        )
+
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), jax.lax.map(batch, indices))

@@ -13,7 +13,7 @@ from jaxic._base.choices import Risk
 from jaxic._base.errors import InputError, JaxicError, check_count, first_line, spell_checked, warn
 from jaxic._base.status import Status, commonest
 from jaxic._criteria.masks import flat_masks
-from jaxic._engine.compiling import LONG_BATCH
+from jaxic._engine.compiling import Effort
 from jaxic._engine.functions import checked_function, describe
 from jaxic._engine.precision import in_float64
 from jaxic._engine.trees import Function, to_numpy
@@ -28,6 +28,8 @@ from jaxic._simulation.study import Study
 from jaxic._simulation.workers import Task, check_executor, run_task, run_tasks
 
 _PROBED = 4
+_CPU_REPLICATIONS = 32  # fewer leave the kernels too short, and more fall out of the cache
+_MOST_ROUNDS, _FEWEST_CALLS = 8, 16
 
 
 @spell_checked
@@ -94,11 +96,13 @@ def simulate(
     masks = flat_masks(bound, units, masks, batched=True)
     experiment = dataclasses.replace(experiment, masks=masks)
 
-    size = devices.chunk_size(replications, _replication_bytes(units, masks), chunk_size)
-    long = replications * len(settings) * len(units.y) * len(masks) >= LONG_BATCH
-    limits = [pilot.find_limits(experiment, s, len(units.y)) for s in settings if test_samples]
+    each = _replication_bytes(units, masks)
+    batch = devices.chunk_size(replications, each, chunk_size, _CPU_REPLICATIONS)
+    rounds = 1 if chunk_size else _rounds(-(-replications // batch))
+    effort = Effort.of_batch(replications * len(settings) * len(units.y) * len(masks))
+    limits = pilot.find_limits(experiment, settings, len(units.y)) if test_samples else None
     templates = [
-        Task(g, s, limits[g] if limits else None, np.arange(0), size, long)
+        Task(g, s, limits[g] if limits else None, np.arange(0), batch, rounds, effort)
         for g, s in enumerate(settings)
     ]
     store = None if checkpoint is None else _opened(checkpoint, experiment, templates)
@@ -134,6 +138,11 @@ def _bound_shapes(experiment: Experiment, setting: dict[str, Any]) -> tuple[Mode
 def _replication_bytes(units: Units, masks: np.ndarray) -> int:
     n, n_arms, _ = units.x.shape
     return 64 * n * n_arms * masks.shape[1] * (len(masks) + 8)
+
+
+def _rounds(batches: int) -> int:
+    """A call has a cost of its own, but there must be enough calls to share among workers."""
+    return -(-batches // max(_FEWEST_CALLS, -(-batches // _MOST_ROUNDS)))
 
 
 def _opened(folder: str | Path, experiment: Experiment, templates: list[Task]) -> Checkpoint:

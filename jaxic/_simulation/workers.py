@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxic._base.errors import InputError
+from jaxic._engine.compiling import Effort
 from jaxic._engine.precision import in_float64
 from jaxic._search import devices
 from jaxic._simulation.replication import Experiment, Limits, replicate_chunk
@@ -22,14 +23,19 @@ class Task(NamedTuple):
     setting: dict[str, Any]
     limits: Limits | None
     indices: np.ndarray
-    size: int
-    long: bool  # whether the whole study is worth more compile time
+    batch: int  # replications that run together
+    rounds: int  # batches that run in turn, in one call
+    effort: Effort
+
+    @property
+    def size(self) -> int:
+        return self.batch * self.rounds
 
 
 def run_task(experiment: Experiment, task: Task) -> dict[str, np.ndarray]:
-    size = -(-task.size // jax.local_device_count()) * jax.local_device_count()
-    indices = devices.padded(task.indices, size)
-    results = replicate_chunk(experiment, task.setting, task.limits, indices, long_batch=task.long)
+    batch = -(-task.batch // jax.local_device_count()) * jax.local_device_count()
+    indices = devices.padded(task.indices, task.rounds * batch).reshape(-1, batch)
+    results = replicate_chunk(experiment, task.setting, task.limits, indices, effort=task.effort)
     return {name: np.asarray(values)[: len(task.indices)] for name, values in results.items()}
 
 
