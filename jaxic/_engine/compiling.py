@@ -57,13 +57,17 @@ class Program:
 
     def __init__(self, function: Function, static: tuple[int, ...]) -> None:
         self.function, self.static = function, static
-        self.jitted = functools.cache(self._jit)
+        self._jitted: dict[Effort, Any] = {}
 
     def __call__(self, *args: Any, effort: Effort = Effort.BRIEF) -> Any:
         """Large arguments raise the effort. The caller does so for work that they do not show."""
         if max(map(np.size, jax.tree.leaves(args)), default=0) >= _LARGE_ARRAY:
             effort = max(effort, Effort.LONG)
         return self.jitted(effort)(*args)
+
+    def jitted(self, effort: Effort) -> Any:
+        """Threads that ask at once get the same object, or each would compile its own."""
+        return self._jitted.get(effort) or self._jitted.setdefault(effort, self._jit(effort))
 
     def _jit(self, effort: Effort) -> Any:
         on_cpu = jax.default_backend() == "cpu"
