@@ -2,6 +2,8 @@
 
 import json
 import re
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -10,7 +12,7 @@ from helpers import python, study
 from numpy.testing import assert_allclose
 
 import jaxic
-from jaxic._engine.compiling import Program
+from jaxic._engine.compiling import Effort, Program
 
 SCRIPT = """
 import itertools, json, jax, jaxic, numpy as np, tiny_study
@@ -65,6 +67,19 @@ batch = jax.jit(jax.vmap(lambda mask: jaxic.ipwic(model, work.data, mask).value)
 print(all(np.isfinite(batch(np.tile(work.masks, (4, 1)))).all() for _ in range(30)))
 """
     assert python("-c", code, flags="", timeout=240).strip() == "True"
+
+
+def test_threads_that_call_a_program_together_share_one_compilation(monkeypatch):
+    build = Program._jit
+
+    def slowly(self, effort):
+        time.sleep(0.2)
+        return build(self, effort)
+
+    monkeypatch.setattr(Program, "_jit", slowly)
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(Program(lambda x: x, ()).jitted, [Effort.BRIEF] * 2)
+    assert first is second
 
 
 def test_chunks_follow_the_devices_memory(monkeypatch):
