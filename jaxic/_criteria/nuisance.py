@@ -9,6 +9,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxic._base.status import Status
+from jaxic._engine.blocks import thinned
 from jaxic._engine.fitting import Block, fit_block
 from jaxic._engine.functions import traced_once
 from jaxic._engine.trees import PyTree, first_status
@@ -123,9 +124,14 @@ def _fit_propensity(model: Model, units: Units) -> Block:
 def _unnormalized(classes: Propensity, block: Block, z: PyTree) -> Array:
     if classes._is_regression:
         return jnp.bool_(False)
-    log_e = jax.vmap(traced_once(classes.log_e), (None, 0), axis_size=len(block.influence))
-    totals = [jnp.exp(log_e(alpha, z)).sum(1) for alpha in (classes.init, block.params)]
-    return (jnp.abs(jnp.stack(totals) - 1) > 1e-8).any()
+
+    def at(alpha: PyTree, rows: tuple[PyTree, Array]) -> Array:
+        log_e = jax.vmap(lambda row: traced_once(classes.log_e)(alpha, row[0]))(rows)
+        return (jnp.abs(jnp.exp(log_e).sum(1) - 1) > 1e-8).any()
+
+    # The fault may leave the fit with no finite value. A few rows at the start then name it.
+    rows = (z, block.influence)
+    return at(block.params, rows) | at(classes.init, thinned(rows, 8))
 
 
 def _fit_shares(units: Units) -> Block:

@@ -13,7 +13,7 @@ from jaxic._engine.blocks import sum_blocks
 from jaxic._engine.fitting import local_objective
 from jaxic._engine.newton import Local
 from jaxic._engine.structure import degree
-from jaxic._engine.trees import one_row
+from jaxic._engine.trees import PyTree, one_row
 from jaxic._models.data import Units
 from jaxic._models.quadrature import Grid
 
@@ -40,7 +40,9 @@ class Stack(NamedTuple):
 
     def moved_objective(self, point: Array, row: Rows, changes: dict[str, Array]) -> Array:
         """The same after a change in the nuisance coordinates, to be differentiated in it."""
-        params = self.nuisance.moved(changes)
+        return self._objective_at(point, row, self.nuisance.moved(changes))
+
+    def _objective_at(self, point: Array, row: Rows, params: dict[str, PyTree]) -> Array:
         terms = self.objective.terms(params, row.unit, row.grids)
         return self.objective.value(point, row.unit, terms, params.get("outcome"))
 
@@ -57,14 +59,16 @@ class Stack(NamedTuple):
             return self.cross
 
         def block(rows: Rows, counted: Array) -> dict[str, Array]:
-            def summed(point: Array, changes: dict[str, Array]) -> Array:
-                values = jax.vmap(self.moved_objective, (None, 0, None))(point, rows, changes)
-                return counted @ values
+            def summed(point: Array, changed: dict[str, PyTree]) -> Array:
+                params = self.nuisance.params | changed
+                return counted @ jax.vmap(self._objective_at, (None, 0, None))(point, rows, params)
 
-            def in_one_block(name: str, size: int) -> Array:
-                return jax.jacfwd(lambda u: jax.grad(summed)(point, {name: u}))(jnp.zeros(size))
+            def in_one_block(name: str) -> Array:
+                return self.nuisance.blocks[name].jacobian(
+                    lambda params: jax.grad(summed)(point, {name: params})
+                )
 
-            return {name: in_one_block(name, u.shape[1]) for name, u in rows.influence.items()}
+            return {name: in_one_block(name) for name in rows.influence}
 
         return sum_blocks(block, self.rows) if self.rows.influence else {}
 

@@ -26,7 +26,7 @@ class Fitted(NamedTuple):
 
     def influence(self, equations: Array) -> Array:
         """The change in u that one unit's weighted equations cause."""
-        return self.root.inverse @ (equations @ self.mixing)
+        return (self.root.inverse @ self.mixing.T) @ equations
 
 
 class Block(NamedTuple):
@@ -44,6 +44,15 @@ class Block(NamedTuple):
         """The parameters after a change of the coordinates."""
         flat, unravel = ravel_pytree(self.params)
         return unravel(flat + self.fitted.basis.to_params @ change)
+
+    def jacobian(self, function: Function) -> Array:
+        """Of `function(params)` in the coordinates. Unlike `moved`, it recomputes no params."""
+        unravel = ravel_pytree(self.params)[1]
+
+        def along(direction: Array) -> Array:
+            return jax.jvp(function, (self.params,), (unravel(direction),))[1]
+
+        return jax.vmap(along, 1, 1)(self.fitted.basis.to_params)
 
 
 def local_objective(objective: Function, point: Array, units: PyTree, weights: Array) -> Local:
