@@ -12,13 +12,12 @@ from jaxic._engine.cpu.stored import FEW, SHORT, Stored, best_order, bind, shape
 from jaxic._engine.trees import Function
 
 _FREE = ("bitcast_convert_type", "copy", "neg", "stop_gradient")
-_CHEAP = (
-    "abs", "add", "add_any", "and", "convert_element_type", "eq", "floor", "ge", "gt",
-    "integer_pow", "is_finite", "le", "lt", "max", "min", "mul", "ne", "not", "or", "select_n",
-    "shift_right_logical", "sign", "square", "sub",
+_SIMPLE = (
+    "abs", "add", "add_any", "and", "convert_element_type", "div", "eq", "exp", "expm1", "floor",
+    "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min",
+    "mul", "ne", "not", "or", "pow", "rsqrt", "select_n", "shift_right_logical", "sign", "sqrt",
+    "square", "sub", "tanh",
 )  # fmt: skip
-# XLA never repeats these of its own accord.
-_DEAR = ("div", "exp", "expm1", "log", "log1p", "logistic", "pow", "rsqrt", "sqrt", "tanh")
 _EXPANDED = ("digamma", "erf", "erf_inv", "erfc", "lgamma", "polygamma")
 _EXPANSION_COST = 50
 _REDUCTIONS = ("reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum")
@@ -36,7 +35,7 @@ def _elementwise(equation: Any, *operands: Stored) -> Stored:
     cost = _EXPANSION_COST if name in _EXPANDED else int(name not in _FREE)
     cost += sum(part.cost for part in set(parts))
     array = bind(equation, *(part.array for part in parts))
-    return Stored(array, order, 0 if name in _DEAR else cost)
+    return Stored(array, order, cost)
 
 
 def _own_kernel(function: Function, operand: Stored) -> Stored:
@@ -63,6 +62,6 @@ def _reduction(equation: Any, operand: Stored) -> Stored:
 
 
 RULES: dict[str, Function] = {
-    **dict.fromkeys((*_FREE, *_CHEAP, *_DEAR, *_EXPANDED), _elementwise),
+    **dict.fromkeys((*_FREE, *_SIMPLE, *_EXPANDED), _elementwise),
     **dict.fromkeys(_REDUCTIONS, _reduction),
 }

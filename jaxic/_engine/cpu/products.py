@@ -24,7 +24,7 @@ from jaxic._engine.trees import Function
 Shape: TypeAlias = tuple[int, ...]
 
 _LANES = 8
-_MOST_TERMS = 32  # written out in one kernel
+_FEW_TERMS, _MOST_TERMS = 6, 32  # written out in one kernel
 _SMALL_MATRIX = 100
 _SHORT_COLUMN = 1024
 
@@ -48,7 +48,7 @@ def _product(equation: Any, *operands: Stored) -> Stored:
     order, terms = best_order(shape), math.prod(lengths)
     if all(v.aval.dtype == np.float64 and v.aval.size for v in equation.invars + equation.outvars):
         across_batch = order and order[-1] < n_batch and shape[order[-1]] >= max((SHORT, *lengths))
-        if terms <= (_MOST_TERMS if across_batch else FEW):
+        if terms <= (_MOST_TERMS if across_batch else _FEW_TERMS):
             return _term_by_term(factors, shape, lengths)
         many_small = math.prod(shape[:n_batch]) > 1 and math.prod(shape[n_batch:]) <= _SMALL_MATRIX
         one_long = max(lengths) > _MOST_TERMS and terms <= min(_SHORT_COLUMN, FEW * max(lengths))
@@ -85,19 +85,18 @@ def _by_lanes(factors: list[_Factor], shape: Shape, lengths: Shape) -> Stored:
     summed = sorted(range(len(lengths)), key=lengths.__getitem__, reverse=True)
     n, *short = (lengths[k] for k in summed)
     renamed = [*range(len(shape)), *(len(shape) + summed.index(k) for k in range(len(summed)))]
-    a, b = (
-        _terms(
-            _Factor(stored.kept(), [renamed[place] for place in places]),
-            (*shape, n),
-            tuple(range(len(shape) + 1)),
-            tuple(short),
-        )
-        for stored, places in factors
-    )
+    factors = [_Factor(stored.kept(), [renamed[k] for k in places]) for stored, places in factors]
+
+    def terms(factor: _Factor, start: int, width: int) -> list[Array]:
+        stored, places = factor
+        long = places.index(len(shape))
+        stored = stored.in_order((*(axis for axis in stored.order if axis != long), long))
+        part = _Factor(Stored(stored.array[..., start : start + width], stored.order), places)
+        return _terms(part, (*shape, width), tuple(range(len(shape) + 1)), tuple(short))
 
     def added(start: int, stop: int, width: int) -> Array:
-        parts = [(..., slice(k, k + width)) for k in range(start, stop, width)]
-        products = [x[part] * y[part] for x, y in zip(a, b, strict=True) for part in parts]
+        pairs = [[terms(factor, k, width) for factor in factors] for k in range(start, stop, width)]
+        products = [product for pair in pairs for product in map(lax.mul, *pair)]
         lanes = plain(functools.reduce(lax.add, products), 2 * len(products)).kept().array
         return functools.reduce(lax.add, jnp.unstack(lanes, axis=-1))
 

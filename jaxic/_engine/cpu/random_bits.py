@@ -52,21 +52,24 @@ def _counted(keys: Stored, shape: tuple[int, ...], order: Order) -> tuple[Array,
     return _threefry(first, second, counter)
 
 
+def _paired(high: Array, low: Array) -> Array:
+    """Both words from one kernel. Joining them there would halve the lanes of its vectors."""
+    is_high = lax.broadcasted_iota(np.int32, (*high.shape, 2), high.ndim) == 0
+    return plain(jnp.where(is_high, high[..., None], low[..., None]), _COST).kept().array
+
+
 def _as_keys(high: Array, low: Array) -> Stored:
-    joined = plain(_joined(high, low), _COST).kept(0).array
-    words = jnp.stack([joined >> 32, joined], axis=-1).astype(np.uint32)
-    return plain(jax.random.wrap_key_data(words, impl=_THREEFRY))
-
-
-def _joined(high: Array, low: Array) -> Array:
-    return high.astype(np.uint64) << 32 | low.astype(np.uint64)
+    return plain(jax.random.wrap_key_data(_paired(high, low), impl=_THREEFRY))
 
 
 def _bits(equation: Any, keys: Stored) -> Stored:
     shape, width = shape_of(equation.outvars[0]), equation.params["bit_width"]
-    high, low = _counted(keys, shape, best_order(shape))
-    bits = _joined(high, low) if width == 64 else (high ^ low).astype(f"uint{width}")
-    return Stored(bits, best_order(shape), _COST).kept()
+    order = best_order(shape)
+    high, low = _counted(keys, shape, order)
+    if width < 64:
+        return Stored((high ^ low).astype(f"uint{width}"), order, _COST).kept()
+    high, low = jnp.unstack(_paired(high, low).astype(np.uint64), axis=-1)
+    return Stored(high << 32 | low, order, 4).kept()
 
 
 def _split(equation: Any, keys: Stored) -> Stored:
