@@ -28,8 +28,8 @@ from jaxic._simulation.study import Study
 from jaxic._simulation.workers import Task, check_executor, run_task, run_tasks
 
 _PROBED = 4
-_CPU_REPLICATIONS = 32  # fewer leave the kernels too short, and more fall out of the cache
-_MOST_ROUNDS, _FEWEST_CALLS = 8, 16
+_CPU_REPLICATIONS = 16  # fewer leave the kernels too short, and more fall out of the cache
+_MOST_ROUNDS, _FEWEST_CALLS = 16, 16
 
 
 @spell_checked
