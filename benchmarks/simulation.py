@@ -1,16 +1,19 @@
 """One cell of the paper's section 5.1, against NumPy vectorised over the replications."""
 
+import functools
+
 import jax
 import numpy as np
 from scipy.special import expit
 
 import jaxic
-from benchmarks.timing import machine, timed, verdict
+from benchmarks.timing import in_turn, machine, timed, verdict
 from examples.paper import continuous
 
 N, REPLICATIONS, SETTING = 200, 3000, {"d": 1.0, "theta": 0.5, "alpha": 0.0, "beta": 0.0}
 CRITERIA = ["ipwic", "qicw", "dric", "qicw_dr"]
 _BLOCK = 100  # replications whose arrays fit the cache
+_REPEATS = 25
 
 
 def numpy_data(rng: np.random.Generator, count: int) -> tuple[np.ndarray, ...]:
@@ -105,17 +108,16 @@ def check_agreement() -> None:
 def main() -> None:
     print(machine())
     check_agreement()
-    baseline, ours = timed(numpy_study, 3), timed(lambda: jaxic_study(0), 3)
-    print(f"NumPy {baseline.warm:.2f} s; jaxic {ours.warm:.2f} s warm, {ours.first:.1f} s first")
-    speed = baseline.warm / ours.warm
-    print(f"{speed:.1f}x NumPy; target 5x: {verdict(speed >= 5)}")
-    with jax.enable_x64():
-        keys = jax.random.split(jax.random.key(0), REPLICATIONS)
-        draw = jax.jit(jax.vmap(lambda key: continuous.generator(N)(key, **SETTING)))
-        drawing = timed(lambda: jax.block_until_ready(draw(keys)), 3).warm
-    print(f"Generating the data alone takes {drawing:.2f} s in JAX")
-    full = timed(lambda: jaxic_study(1), 1)
-    print(f"With biases and risks: {full.warm:.2f} s warm, {full.first:.1f} s first")
+    plain, full = (functools.partial(jaxic_study, test_samples) for test_samples in (0, 1))
+    firsts = [timed(study, 0).first for study in (numpy_study, plain, full)]
+    times = np.array(in_turn([numpy_study, plain, full], _REPEATS))
+    names = ("NumPy", "jaxic", "jaxic with biases and risks")
+    for name, first, warm in zip(names, firsts, times, strict=True):
+        print(
+            f"{name}: median {np.median(warm):.3f} s, best {min(warm):.3f} s, first {first:.1f} s"
+        )
+    low, speed, high = np.percentile(times[0] / times[1], [25, 50, 75])
+    print(f"{speed:.1f}x NumPy (quartiles {low:.1f}, {high:.1f}); target 5x: {verdict(speed >= 5)}")
 
 
 if __name__ == "__main__":

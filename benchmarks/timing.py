@@ -25,6 +25,12 @@ def timed(function: Callable[[], Any], repeats: int) -> Timed:
     return Timed(seconds[0], min(seconds[1:] or seconds), result)
 
 
+def in_turn(functions: list[Callable[[], Any]], repeats: int) -> list[list[float]]:
+    """Each function's times. They alternate, so that a slow spell of the machine hits them all."""
+    rounds = [[timed(function, 0).first for function in functions] for _ in range(repeats)]
+    return [list(times) for times in zip(*rounds, strict=True)]
+
+
 def machine() -> str:
     devices = jax.local_devices()
     return (
