@@ -1,13 +1,19 @@
 """Warm candidate scoring against three baselines, on JAX's default device."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxic
 from benchmarks import baselines, workloads
-from benchmarks.timing import Timed, machine, timed, verdict
+from benchmarks.timing import Timed, in_turn, machine, timed, verdict
 from benchmarks.workloads import LALONDE_SCALE, Workload
+
+BUILT_IN, CUSTOM, GENERAL = "jaxic, built in", "jaxic, a user's Family", "jaxic, three functions"
+LOOP = "NumPy loop"
 
 
 def normal(y: jax.Array, eta: jax.Array) -> jax.Array:
@@ -24,6 +30,10 @@ def bernoulli_as_built_in(y: jax.Array, eta: jax.Array) -> jax.Array:
     return y * eta - jnp.where(negative, 0.0, eta) - rest
 
 
+def with_regression(family: jaxic.Family) -> jaxic.Model:
+    return jaxic.Model(family, outcome="regression")
+
+
 def three_functions(work: Workload) -> jaxic.Model:
     q = work.z.shape[1]
     return jaxic.Model(
@@ -36,41 +46,44 @@ def three_functions(work: Workload) -> jaxic.Model:
     )
 
 
-def time_jaxic(name: str, model: jaxic.Model, work: Workload, repeats: int) -> Timed:
-    run = timed(lambda: jaxic.score(model, work.data, work.masks).value, repeats)
-    print(f"  {name:28} {1e3 * run.warm:10.1f} ms   (first call {run.first:.1f} s)")
-    return run
-
-
-def time_baseline(name: str, loop, work: Workload, expected, every: int, repeats: int) -> float:
-    """Seconds for all candidates. A slow loop is timed on a sample, less its fixed cost."""
+def time_sample(name: str, loop: Callable, work: Workload, expected: Any, every: int) -> float:
+    """Seconds for all candidates, from a sample of them, less the loop's fixed cost."""
     sample = np.sort(np.random.default_rng(0).permutation(len(work.masks))[::every])
-    run = timed(lambda: loop(work, work.masks[sample]), repeats)
+    run = timed(lambda: loop(work, work.masks[sample]), 1)
     np.testing.assert_allclose(run.result, expected[sample], rtol=1e-8)
-    seconds = run.warm
-    if every > 1:
-        one = timed(lambda: loop(work, work.masks[sample[:1]]), repeats).warm
-        seconds = one + (run.warm - one) * (len(work.masks) - 1) / (len(sample) - 1)
+    one = timed(lambda: loop(work, work.masks[sample[:1]]), 1).warm
+    seconds = one + (run.warm - one) * (len(work.masks) - 1) / (len(sample) - 1)
     print(f"  {name:28} {1e3 * seconds:10.1f} ms   (timed on {len(sample)} candidates)")
     return seconds
 
 
-def compare(work: Workload, family: jaxic.Family, log_f, target: float, repeats: int) -> Timed:
-    model = jaxic.Model(family, outcome="regression")
-    ours = time_jaxic("jaxic, built in", model, work, repeats)
-    own = jaxic.Model(jaxic.Family(log_f), outcome="regression")
-    custom = time_jaxic("jaxic, a user's Family", own, work, repeats)
-    np.testing.assert_allclose(custom.result, ours.result, rtol=1e-10)
-    loop = time_baseline("NumPy loop", baselines.numpy_loop, work, ours.result, 1, repeats // 3)
-    qicw = jaxic.score(model, work.data, work.masks, "qicw").value
-    time_baseline("statsmodels (QICw only)", baselines.statsmodels_loop, work, qicw, 16, 1)
-    speed, ratio = loop / ours.warm, custom.warm / ours.warm
+def compare(
+    work: Workload, models: dict[str, jaxic.Model], target: float, repeats: int, burst: int
+) -> dict[str, Timed]:
+    """Time the models and the NumPy loop in turn. Each `warm` is a median."""
+    calls: dict[str, Callable[[], Any]] = {
+        name: lambda model=model: jaxic.score(model, work.data, work.masks).value
+        for name, model in models.items()
+    }
+    calls[LOOP] = lambda: baselines.numpy_loop(work, work.masks)
+    runs = {name: timed(call, 0) for name, call in calls.items()}
+    times = dict(zip(calls, np.array(in_turn(list(calls.values()), repeats, burst)), strict=True))
+    for name in calls:
+        run = runs[name] = runs[name]._replace(warm=np.median(times[name]))
+        tolerance = 1e-8 if name == LOOP else 1e-10
+        np.testing.assert_allclose(run.result, runs[BUILT_IN].result, rtol=tolerance)
+        print(f"  {name:28} {1e3 * run.warm:10.1f} ms   (first call {run.first:.1f} s)")
+    qicw = jaxic.score(models[BUILT_IN], work.data, work.masks, "qicw").value
+    time_sample("statsmodels (QICw only)", baselines.statsmodels_loop, work, qicw, 16)
+
+    speed, ratio = (np.median(times[name] / times[BUILT_IN]) for name in (LOOP, CUSTOM))
     print(f"  {speed:.1f}x the NumPy loop; target {target}x: {verdict(speed >= target)}")
     print(f"  a user's Family takes {ratio:.2f}x as long; target 1.2x: {verdict(ratio <= 1.2)}")
     if speed > 1:
-        count = (ours.first - ours.warm) / (loop - ours.warm) * len(work.masks)
+        ours, loop = runs[BUILT_IN], runs[LOOP]
+        count = (ours.first - ours.warm) / (loop.warm - ours.warm) * len(work.masks)
         print(f"  compilation is repaid after {count:,.0f} candidates")
-    return ours
+    return runs
 
 
 def matrix_product_rate() -> float:
@@ -89,19 +102,24 @@ def main() -> None:
 
     print("LaLonde, Gaussian, 1,024 candidates")
     work = workloads.lalonde()
-    ours = compare(work, jaxic.Gaussian(LALONDE_SCALE), normal, 15, 30)
-    general = time_jaxic("jaxic, three functions", three_functions(work), work, 30)
-    np.testing.assert_allclose(general.result, ours.result, rtol=1e-10)
-    peer = time_baseline("delicatessen", baselines.delicatessen_loop, work, ours.result, 32, 1)
+    models = {
+        BUILT_IN: with_regression(jaxic.Gaussian(LALONDE_SCALE)),
+        CUSTOM: with_regression(jaxic.Family(normal)),
+        GENERAL: three_functions(work),
+    }
+    general = compare(work, models, target=15, repeats=25, burst=3)[GENERAL]
+    peer = time_sample("delicatessen", baselines.delicatessen_loop, work, general.result, 32)
     speed = peer / general.warm
     print(f"  three functions: {speed:,.0f}x delicatessen; target 300x: {verdict(speed >= 300)}")
 
     print("64,000 rows, 3 arms, logistic, 256 candidates")
     work = workloads.mailing()
-    ours = compare(work, jaxic.Binomial(), bernoulli_as_built_in, 8, 3)
-    model = jaxic.Model(jaxic.Family(bernoulli), outcome="regression")
-    usual = time_jaxic("jaxic, with jnp.logaddexp", model, work, 3)
-    np.testing.assert_allclose(usual.result, ours.result, rtol=1e-10)
+    models = {
+        BUILT_IN: with_regression(jaxic.Binomial()),
+        CUSTOM: with_regression(jaxic.Family(bernoulli_as_built_in)),
+        "jaxic, with jnp.logaddexp": with_regression(jaxic.Family(bernoulli)),
+    }
+    ours = compare(work, models, target=8, repeats=5, burst=0)[BUILT_IN]
     n, n_arms, p = work.x.shape
     # Four Newton passes (index, gradient, half a Hessian), and the rule's two sums of products.
     operations = len(work.masks) * 2 * n * (4 * n_arms * (2 * p + p * (p + 1) / 2) + 2 * p**2)

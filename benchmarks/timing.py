@@ -25,9 +25,12 @@ def timed(function: Callable[[], Any], repeats: int) -> Timed:
     return Timed(seconds[0], min(seconds[1:] or seconds), result)
 
 
-def in_turn(functions: list[Callable[[], Any]], repeats: int) -> list[list[float]]:
-    """Each function's times. They alternate, so that a slow spell of the machine hits them all."""
-    rounds = [[timed(function, 0).first for function in functions] for _ in range(repeats)]
+def in_turn(functions: list[Callable[[], Any]], repeats: int, burst: int = 0) -> list[list[float]]:
+    """Each function's times. They alternate, so that a slow spell of the machine hits them all.
+
+    With `burst`, a turn's time is the quickest of that many more calls, on warm caches.
+    """
+    rounds = [[timed(function, burst).warm for function in functions] for _ in range(repeats)]
     return [list(times) for times in zip(*rounds, strict=True)]
 
 
