@@ -33,15 +33,17 @@ def process(code: str, **variables: str):
 
 def main() -> None:
     print(machine())
-    imports = process(IMPORTS).warm
-    print(f"{IMPORTS}: {imports:.1f} s")
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as modules:
+        # Imports without bytecode take three times as long, which would flatter the ratios.
+        bytecode = {"PYTHONPYCACHEPREFIX": modules, "PYTHONDONTWRITEBYTECODE": ""}
+        imports = process(IMPORTS, **bytecode).warm
+        print(f"{IMPORTS}: {imports:.1f} s")
         cache = {
             "JAX_COMPILATION_CACHE_DIR": folder,
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         }
         for name, variables, target in (("no cache", {}, 2), ("compile cache", cache, 1.3)):
-            run = process(SELECT, **variables)
+            run = process(SELECT, **bytecode, **variables)
             ratio = run.warm / imports
             print(
                 f"{name}: {run.warm:.1f} s, {ratio:.1f}x; "
