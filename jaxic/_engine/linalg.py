@@ -10,10 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxic._engine.trees import Function
+
 # A column is dependent when this small a share of it lies outside the span of those before it.
 DEPENDENT = 1e-10
 # Pivots are squares of such shares, but are taken in a basis that is already near orthonormal.
 SINGULAR = 1e-11
+_NARROW = 6
 
 
 class Basis(NamedTuple):
@@ -45,24 +48,38 @@ def orthonormalize(matrix: Array) -> Orthonormal:
     """Modified Gram-Schmidt. A dependent column is only rescaled, so the basis stays invertible."""
     p = matrix.shape[1]
     scale = _or_one(jnp.sqrt(jnp.einsum("np,np->p", matrix, matrix)))
-    index, identity = jnp.arange(p), jnp.eye(p)
+    identity = jnp.eye(p)
 
     def eliminate(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Any]:
         columns, coefficients = state
         overlap = columns @ columns[j]
         dependent = overlap[j] <= DEPENDENT**2 * jnp.sum((coefficients[j] * scale) ** 2)
-        share = jnp.where((index > j) & ~dependent, overlap / _or_one(overlap[j]), 0.0)
+        later = jnp.arange(len(columns)) > j
+        share = jnp.where(later & ~dependent, overlap / _or_one(overlap[j]), 0.0)
         columns, coefficients = (part - share[:, None] * part[j] for part in state)
         return (columns, coefficients), (share, overlap[j], dependent)
 
-    (columns, coefficients), (shares, squared, dependent) = jax.lax.scan(
-        eliminate, (matrix.T, identity), index
+    state = (matrix.T, identity)
+    (columns, coefficients), (shares, squared, dependent) = (
+        _peeled(eliminate, state)
+        if p <= _NARROW < len(matrix)
+        else jax.lax.scan(eliminate, state, jnp.arange(p))
     )
     length = jnp.where(dependent, scale, jnp.sqrt(squared))
     columns = jnp.where(dependent, matrix, columns.T) / length
     to_params = jnp.where(dependent, identity, coefficients.T) / length
     from_params = length[:, None] * (identity + jnp.where(dependent, 0.0, shares))
     return Orthonormal(columns, Basis(to_params, from_params), dependent)
+
+
+def _peeled(eliminate: Function, state: tuple[Array, Array]) -> Any:
+    """The scan written out, so that finished columns drop out and each step is shorter."""
+    steps = []
+    for j in range(len(state[0])):
+        (columns, coefficients), (share, *rest) = eliminate(state, 0)
+        steps.append(((state[0][0], state[1][0]), (jnp.pad(share, (j, 0)), *rest)))
+        state = columns[1:], coefficients[1:]
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *steps)
 
 
 def least_squares(x: Array, y: Array, weights: Array) -> Array:
@@ -78,8 +95,8 @@ def least_squares(x: Array, y: Array, weights: Array) -> Array:
 
 def invert_symmetric(matrix: Array) -> Inverse:
     """Invert by sweeping. Negative pivots are flipped, so the inverse always points uphill."""
-    scale = _or_one(jnp.sqrt(jnp.abs(jnp.diagonal(matrix))))
-    index = jnp.arange(len(scale))
+    index = jnp.arange(len(matrix))
+    scale = _or_one(jnp.sqrt(jnp.abs(jnp.where(index == index[:, None], matrix, 0.0).sum(0))))
 
     def sweep(work: Array, j: Array) -> tuple[Array, Array]:
         row, here = work[j], index == j
