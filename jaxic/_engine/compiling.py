@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxic._engine.cpu.rewriting import rewritten
+from jaxic._engine.cpu.rewriting import FIRST_UNTESTED_JAX, rewritten
 from jaxic._engine.trees import Function
 
 _LARGE_ARRAY = 2**18
@@ -28,6 +28,11 @@ class Effort(enum.IntEnum):
     def of_batch(cls, rows_times_candidates: int) -> "Effort":
         return cls.LONG_BATCH if rows_times_candidates >= _LONG_BATCH else cls.BRIEF
 
+    @property
+    def rewrites(self) -> bool:
+        tested = jax.__version_info__ < FIRST_UNTESTED_JAX
+        return self is Effort.LONG_BATCH and tested and jax.default_backend() == "cpu"
+
 
 # None of these changes a result beyond rounding. A JAX that lacks one goes without it.
 _CPU_OPTIONS: dict[str, Any] = {
@@ -42,10 +47,9 @@ _CPU_OPTIONS_BY_EFFORT: dict[Effort, dict[str, Any]] = {
     Effort.BRIEF: {"xla_cpu_use_fusion_emitters": False},
     Effort.LONG: {},
     Effort.LONG_BATCH: {
-        # Barriers must last until XLA has formed its kernels, and it aborts on one in a loop that
-        # it has made into a single kernel. The cores are already busy with other chunks.
+        # The cores are already busy with other chunks, and a sum cut into a tree is not vectorised.
         "xla_disable_hlo_passes": (
-            "cse_barrier_expander,small-while-loop-hoisting,cpu-parallel-task-assigner"
+            "cpu-parallel-task-assigner,small-while-loop-hoisting,tree_reduction_rewriter"
         ),
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     },
@@ -75,7 +79,7 @@ class Program:
         @functools.wraps(self.function)
         def function(*args: Any) -> Any:
             call = functools.partial(self.function, *args)
-            return rewritten(call) if on_cpu and effort is Effort.LONG_BATCH else call()
+            return rewritten(call) if effort.rewrites else call()
 
         wanted = _CPU_OPTIONS | _CPU_OPTIONS_BY_EFFORT[effort]
         options = dict(option for option in wanted.items() if on_cpu and _is_free(*option))

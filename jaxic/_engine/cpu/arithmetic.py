@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxic._engine.cpu import special
-from jaxic._engine.cpu.stored import FEW, SHORT, Stored, best_order, bind, shape_of, without
+from jaxic._engine.cpu.stored import FEW, SHORT, Stored, best_order, bind, plain, shape_of, without
 from jaxic._engine.trees import Function
 
 _FREE = ("bitcast_convert_type", "copy", "neg", "stop_gradient")
@@ -21,8 +21,13 @@ _SIMPLE = (
 _EXPANDED = ("digamma", "erf", "erf_inv", "erfc", "lgamma", "polygamma")
 _EXPANSION_COST = 50
 _REDUCTIONS = ("reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum")
-_VECTORISED = {"erf_inv": special.erf_inv, "log": special.log, "log1p": special.log1p}
-_WORTH_VECTORISING = 1024
+_VECTORISED = {
+    "erf_inv": special.erf_inv,
+    "exp": special.exp,
+    "log": special.log,
+    "log1p": special.log1p,
+}
+_WORTH_VECTORISING = 64
 
 
 def _elementwise(equation: Any, *operands: Stored) -> Stored:
@@ -48,16 +53,14 @@ def _reduction(equation: Any, operand: Stored) -> Stored:
     positions = sorted(operand.positions(equation.params["axes"]))
     if equation.primitive.name != "reduce_sum" or not positions or array.dtype != np.float64:
         return Stored(bind(equation, array, axes=tuple(positions)), order)
-    # The last axis is summed by a matrix product, and short ones before it term by term.
+    # XLA vectorises a sum along the last axis. Short ones before it are written term by term.
     lengths, cost = array.shape, operand.cost
     for position in positions[::-1]:
-        if position == len(lengths) - 1 and lengths[position] > SHORT:
-            array, cost = array @ jnp.ones(lengths[position]), 0
-        elif 0 < lengths[position] <= (SHORT if lengths[-1] > SHORT else FEW):
+        if 0 < lengths[position] <= (SHORT if lengths[-1] > SHORT else FEW):
             array = functools.reduce(lax.add, jnp.unstack(array, axis=position))
             cost = (cost + 1) * lengths[position]
         else:
-            array, cost = array.sum(position), 0
+            array, cost = plain(array.sum(position), lengths[position]).kept().array, 0
     return Stored(array, order, cost)
 
 

@@ -4,7 +4,6 @@ import functools
 import math
 from typing import Any, NamedTuple, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -15,7 +14,6 @@ from jaxic._engine.cpu.stored import (
     Stored,
     best_order,
     bind,
-    plain,
     shape_of,
     without,
 )
@@ -23,10 +21,10 @@ from jaxic._engine.trees import Function
 
 Shape: TypeAlias = tuple[int, ...]
 
-_LANES = 8
 _FEW_TERMS, _MOST_TERMS = 6, 32  # written out in one kernel
+_TOGETHER = 6  # sums that one loop keeps in registers
 _SMALL_MATRIX = 100
-_SHORT_COLUMN = 1024
+_SMALL_WORK = 2**15
 
 
 class _Factor(NamedTuple):
@@ -45,16 +43,28 @@ def _product(equation: Any, *operands: Stored) -> Stored:
         places = [named[k] if k in named else next(free) for k in range(len(operand.order))]
         factors.append(_Factor(operand, places))
 
+    if not is_small(equation):
+        return _matrix_product(equation, factors)
+    if max(lengths, default=0) <= _MOST_TERMS:
+        return _term_by_term(factors, shape, lengths)
+    return _long_sums(factors, shape, lengths)
+
+
+def is_small(equation: Any) -> bool:
+    """Whether the product is better written out than left to XLA's library."""
+    avals = [variable.aval for variable in equation.invars + equation.outvars]
+    if not all(aval.dtype == np.float64 and aval.size for aval in avals):
+        return False
+    summed, batch = equation.params["dimension_numbers"]
+    shape, n_batch = shape_of(equation.outvars[0]), len(batch[0])
+    lengths = [shape_of(equation.invars[0])[axis] for axis in summed[0]]
     order, terms = best_order(shape), math.prod(lengths)
-    if all(v.aval.dtype == np.float64 and v.aval.size for v in equation.invars + equation.outvars):
-        across_batch = order and order[-1] < n_batch and shape[order[-1]] >= max((SHORT, *lengths))
-        if terms <= (_MOST_TERMS if across_batch else _FEW_TERMS):
-            return _term_by_term(factors, shape, lengths)
-        many_small = math.prod(shape[:n_batch]) > 1 and math.prod(shape[n_batch:]) <= _SMALL_MATRIX
-        one_long = max(lengths) > _MOST_TERMS and terms <= min(_SHORT_COLUMN, FEW * max(lengths))
-        if many_small and one_long:
-            return _by_lanes(factors, shape, lengths)
-    return _matrix_product(equation, factors)
+    across_batch = order and order[-1] < n_batch and shape[order[-1]] >= max((SHORT, *lengths))
+    little_work = math.prod(shape) * terms <= _SMALL_WORK
+    if terms <= (_MOST_TERMS if across_batch or little_work else _FEW_TERMS):
+        return True
+    one_long = max(lengths) > _MOST_TERMS and terms <= FEW * max(lengths)
+    return one_long and math.prod(shape[n_batch:]) <= _SMALL_MATRIX
 
 
 def _terms(factor: _Factor, shape: Shape, order: Order, lengths: Shape) -> list[Array]:
@@ -80,33 +90,28 @@ def _term_by_term(factors: list[_Factor], shape: Shape, lengths: Shape) -> Store
     return Stored(functools.reduce(lax.add, products), order, cost * math.prod(lengths))
 
 
-def _by_lanes(factors: list[_Factor], shape: Shape, lengths: Shape) -> Stored:
-    """A long sum: each lane of a vector adds up its own share of the terms."""
-    summed = sorted(range(len(lengths)), key=lengths.__getitem__, reverse=True)
-    n, *short = (lengths[k] for k in summed)
-    renamed = [*range(len(shape)), *(len(shape) + summed.index(k) for k in range(len(summed)))]
-    factors = [_Factor(stored.kept(), [renamed[k] for k in places]) for stored, places in factors]
+def _long_sums(factors: list[_Factor], shape: Shape, lengths: Shape) -> Stored:
+    """Vectorised loops along the longest summed axis. Each fills one short axis of the result."""
+    sizes = (*shape, *lengths)
+    long = len(shape) + int(np.argmax(lengths))
+    free = [k for k in range(len(shape)) if sum(k in places for _, places in factors) == 1]
+    filled = sorted((k for k in free if 1 < shape[k] <= _TOGETHER), key=lambda k: -shape[k])[:1]
+    looped = [*(k for k in range(len(shape)) if k not in filled), long]
+    written_out = [*filled, *(k for k in range(len(shape), len(sizes)) if k != long)]
+    wide, short = (tuple(sizes[k] for k in axes) for axes in (looped, written_out))
+    count = math.prod(shape[k] for k in filled)
 
-    def terms(factor: _Factor, start: int, width: int) -> list[Array]:
-        stored, places = factor
-        long = places.index(len(shape))
-        stored = stored.in_order((*(axis for axis in stored.order if axis != long), long))
-        part = _Factor(Stored(stored.array[..., start : start + width], stored.order), places)
-        return _terms(part, (*shape, width), tuple(range(len(shape) + 1)), tuple(short))
+    def terms(stored: Stored, places: list[int]) -> list[Array]:
+        stored.spread_over(math.prod(sizes) // (1 if {*filled} <= {*places} else count))
+        factor = _Factor(stored, [(looped + written_out).index(k) for k in places])
+        return _terms(factor, wide, tuple(range(len(wide))), short)
 
-    def added(start: int, stop: int, width: int) -> Array:
-        pairs = [[terms(factor, k, width) for factor in factors] for k in range(start, stop, width)]
-        products = [product for pair in pairs for product in map(lax.mul, *pair)]
-        lanes = plain(functools.reduce(lax.add, products), 2 * len(products)).kept().array
-        return functools.reduce(lax.add, jnp.unstack(lanes, axis=-1))
-
-    width = _LANES * -(-n // (_LANES * _MOST_TERMS))
-    whole = n - n % width
-    total = added(0, whole, width)
-    if whole < n:
-        total += added(whole, n, n - whole)
-    order = best_order(shape)
-    return Stored(plain(total).arranged(order), order, width).kept()
+    products = list(map(lax.mul, *(terms(*factor) for factor in factors)))
+    each = len(products) // count
+    rows = [functools.reduce(lax.add, products[k * each : (k + 1) * each]) for k in range(count)]
+    sums = lax.reduce(rows, [0.0] * count, lambda a, b: list(map(lax.add, a, b)), [len(wide) - 1])
+    array = lax.stack(sums) if filled else sums[0]
+    return Stored(array, (*filled, *looped[:-1]), max(lengths)).kept()
 
 
 def _matrix_product(equation: Any, factors: list[_Factor]) -> Stored:

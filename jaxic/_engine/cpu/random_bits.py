@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxic._engine.cpu.stored import SHORT, Order, Stored, as_written, best_order, plain, shape_of
+from jaxic._engine.cpu.stored import Order, Stored, as_written, best_order, plain, shape_of
 from jaxic._engine.trees import Function
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -88,7 +88,7 @@ def _if_threefry(rule: Function) -> Function:
     def guarded(equation: Any, keys: Stored, *others: Stored) -> list[Stored]:
         ours = jax.random.key_impl(keys.array) == _THREEFRY and jax.threefry_partitionable.value
         size = math.prod(shape_of(equation.outvars[0]))
-        if ours and len(equation.outvars) == 1 and SHORT <= size < 2**32:
+        if ours and len(equation.outvars) == 1 and 0 < size < 2**32:
             return [rule(equation, keys, *others)]
         return as_written(equation, keys, *others)
 

@@ -14,10 +14,13 @@ from jax import Array
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcinv, erfinv
 
-_FRACTION_BITS = 52
-_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
-# Eight Gauss-Legendre nodes integrate 1 / t from 1 to between 0.7 and 1.42 to within 1e-16.
-_NODES, _WEIGHTS = (half[4:].tolist() for half in np.polynomial.legendre.leggauss(8))
+from jaxic._engine.cpu.kernels import fenced
+
+_FRACTION_BITS, _BIAS = 52, 1023
+_FRACTION = np.uint64(2**_FRACTION_BITS - 1)
+# From `_WHOLE` on, a number's last bit is worth one.
+_ROOT_HALF, _ONE, _WHOLE = np.array([math.sqrt(0.5), 1, 2**_FRACTION_BITS]).view(np.uint64)
+_LOG_TWO = (0.693145751953125, 1.42860682030941723212e-6)
 # The inverse error function over x is smooth in 1 / (13 + w), with w = -log(1 - x^2).
 _SHIFT, _LARGEST_W, _DEGREE = 13.0, 37.0, 34
 
@@ -32,10 +35,10 @@ def log1p(x: Array) -> Array:
 
 def erf_inv(x: Array) -> Array:
     # Two short kernels run faster than one long one.
-    log_rest = jax.lax.optimization_barrier(log1p(-x * x))
+    log_rest = fenced(log1p(-x * x))
     series = _erf_inv_series()
     offset, scale = series.mapparms()
-    ratio = _horner(series.coef, offset + scale / (_SHIFT - log_rest))
+    ratio = _polynomial(series.coef, offset + scale / (_SHIFT - log_rest))
     return x * jnp.where(jnp.abs(x) == 1, jnp.inf, ratio)
 
 
@@ -51,27 +54,55 @@ def _erf_inv_series() -> Polynomial:
     return fit.convert(ends, Polynomial)
 
 
-def _horner(coefficients: np.ndarray, x: Array) -> Array:
-    """Lowest power first. The even and odd powers are two chains, which the CPU overlaps."""
-    even, odd = (
-        functools.reduce(lambda total, term: total * (x * x) + term, half[::-1].tolist())
-        for half in (coefficients[::2], coefficients[1::2])
-    )
+def _polynomial(coefficients: np.ndarray, x: Array, splits: int = 2) -> Array:
+    """Lowest power first. The even and odd powers are separate chains, which the CPU overlaps."""
+    if not splits:
+        return functools.reduce(lambda total, term: total * x + term, coefficients[::-1].tolist())
+    even, odd = (_polynomial(coefficients[k::2], x * x, splits - 1) for k in (0, 1))
     return even + x * odd
 
 
 def _logarithm(value: Array, less_one: Array) -> Array:
-    """Split `value` into a power of two and a factor near one."""
-    bits = jax.lax.bitcast_convert_type(value, jnp.int64)
-    exponent = (bits - _ROOT_HALF) >> _FRACTION_BITS
-    factor = jax.lax.bitcast_convert_type(bits - (exponent << _FRACTION_BITS), jnp.float64)
-    width = jnp.where(exponent == 0, less_one, factor - 1)
-    centre = 2 + width
-    # The terms share one division, which is the slowest step.
-    above, below = jnp.float64(0), jnp.float64(1)
-    for node, weight in zip(_NODES, _WEIGHTS, strict=True):
-        pair = centre**2 - node**2 * width**2
-        above, below = above * pair + 2 * weight * below, below * pair
-    above = above * width * centre + exponent.astype(jnp.int32) * math.log(2) * below
+    """Split `value` into a power of two and a factor near one, whose logarithm is 2 artanh(s)."""
+    shifted = _bits(value) + (_ONE - _ROOT_HALF)
+    exponent = _number(shifted >> _FRACTION_BITS | _WHOLE) - (2.0**_FRACTION_BITS + _BIAS)
+    factor = _number((shifted & _FRACTION) + _ROOT_HALF)
+    excess = jnp.where(exponent == 0, less_one, factor - 1)
+    s = excess / (2 + excess)
+    near_one = excess - s * (excess - s * s * _polynomial(_artanh_series(), s * s))
     special = jnp.where(value == 0, -jnp.inf, jnp.where(value > 0, value, jnp.nan))
-    return jnp.where((value > 0) & (value < jnp.inf), above, special) / below
+    return jnp.where((value > 0) & (value < jnp.inf), exponent * math.log(2) + near_one, special)
+
+
+def exp(x: Array) -> Array:
+    """Split off a whole power of two, in two factors so that neither overflows."""
+    x = jnp.where(x > 710, 710.0, jnp.where(x < -708.5, -708.5, x))
+    power = jnp.floor(x / math.log(2) + 0.5)
+    rest = x - power * _LOG_TWO[0] - power * _LOG_TWO[1]
+    half = _number(_bits(power + (2.0**_FRACTION_BITS + _BIAS - 1)) << _FRACTION_BITS)
+    return (2 + rest * _polynomial(_exp_series(), rest)) * half
+
+
+@functools.cache
+def _exp_series() -> np.ndarray:
+    return _economized([2 / math.factorial(k + 1) for k in range(20)], (-0.35, 0.35), 10)
+
+
+@functools.cache
+def _artanh_series() -> np.ndarray:
+    """(2 artanh(s) - 2s) / s^3, in powers of s^2."""
+    return _economized([2 / (2 * k + 3) for k in range(14)], (0, 0.0295), 6)
+
+
+def _economized(taylor: list[float], ends: tuple[float, float], degree: int) -> np.ndarray:
+    """A Taylor series, with its high powers replaced by the closest lower ones between `ends`."""
+    high = Polynomial([0] * (degree + 1) + taylor[degree + 1 :]).convert(ends, Chebyshev)
+    return np.add(taylor[: degree + 1], high.cutdeg(degree).convert(kind=Polynomial).coef)
+
+
+def _bits(number: Array) -> Array:
+    return jax.lax.bitcast_convert_type(number, jnp.uint64)
+
+
+def _number(bits: Array) -> Array:
+    return jax.lax.bitcast_convert_type(bits, jnp.float64)

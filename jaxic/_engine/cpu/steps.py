@@ -1,9 +1,10 @@
 """A jaxpr as one list of steps: calls inlined, repeats merged, and unused results dropped.
 
-XLA would merge repeats itself, but it cannot see through the barriers of a rewritten program.
+XLA would merge repeats itself, but it cannot see through the fences of a rewritten program.
 """
 
-from collections import Counter
+import math
+from collections import Counter, defaultdict
 from collections.abc import Container, Hashable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+_VIEWS = {"broadcast_in_dim", "neg", "reshape", "slice", "squeeze", "transpose", "stop_gradient"}
+_COPIES = {"concatenate", "gather", "pad", "stack"}
 
 
 class Name:
@@ -35,12 +38,29 @@ class Steps:
         self.inputs = [Name() for _ in closed.in_avals]
         self.outputs = self._inline(closed, self.inputs)
         self.readers = Counter(self.outputs)
+        self.reads: defaultdict[Name, float] = defaultdict(float, self.readers)
         self.live: list[Step] = []
         for step in reversed(self._all):
             if step.equation.effects or any(self.readers[name] for name in step.outputs):
                 self.live.append(step)
                 self.readers.update(set(step.inputs))
+                for name, times in self._reads(step).items():
+                    self.reads[name] += times
         self.live.reverse()
+
+    def _reads(self, step: Step) -> dict[Name, float]:
+        """How often the step, or the steps that read through it, read each entry of each input."""
+        equation, primitive = step.equation, step.equation.primitive.name
+        if primitive not in self._mergeable or primitive in _COPIES:
+            return dict.fromkeys(step.inputs, 1)
+        work: float = max(math.prod(variable.aval.shape) for variable in equation.outvars)
+        if primitive == "dot_general":
+            summed = equation.params["dimension_numbers"][0][0]
+            work *= math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+        sizes = (max(1, math.prod(variable.aval.shape)) for variable in equation.invars)
+        if primitive in _VIEWS:
+            return {step.inputs[0]: work * self.reads[step.outputs[0]] / next(sizes)}
+        return {name: max(1, work / size) for name, size in zip(step.inputs, sizes, strict=True)}
 
     def _inline(self, closed: ClosedJaxpr, inputs: list[Name]) -> list[Name]:
         jaxpr, constants = closed.jaxpr, map(self._constant, closed.consts)

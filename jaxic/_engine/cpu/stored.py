@@ -9,13 +9,15 @@ import numpy as np
 from jax import lax
 from jax.experimental.layout import Layout, with_layout_constraint
 
+from jaxic._engine.cpu.kernels import fenced
+
 Order: TypeAlias = tuple[int, ...]
 
 SHORT = 16
-# A sum of this many terms is written out. XLA's reductions are not vectorised.
+# A sum of this many terms is written out, which saves a loop.
 FEW = 4
 # In operations an element: writing an array and reading it back, and the most that is repeated.
-_TRIP, _MOST_REPEATED = 36, 12
+_TRIP, _MOST_REPEATED = 12, 6
 _TOO_LARGE_TO_COPY = 2**23
 
 
@@ -48,17 +50,17 @@ class Stored:
     def permuted(self, by_axis: Sequence[Any]) -> tuple[Any, ...]:
         return tuple(by_axis[axis] for axis in self.order)
 
-    def kept(self, above: int = 1) -> "Stored":
+    def kept(self, above: float = 1) -> "Stored":
         """Computed once, into memory, if it costs more than `above`."""
         if self.cost <= above or self.size <= SHORT:
             return self
         if not jax.dtypes.issubdtype(self.array.dtype, jax.dtypes.extended):
             # Left to itself, XLA would put off a transposition until the kernels that read it.
             row_major = with_layout_constraint(self.array, Layout(tuple(range(len(self.order)))))
-            self.array, self.cost = lax.optimization_barrier(row_major), 0
+            self.array, self.cost = fenced(row_major), 0
         return self
 
-    def reused(self, times: int) -> "Stored":
+    def reused(self, times: float) -> "Stored":
         """Kept, unless computing it that many times is cheaper than a trip through memory."""
         return self.kept(min(_MOST_REPEATED, _TRIP // (times - 1))) if times > 1 else self
 
