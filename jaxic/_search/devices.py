@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxic._engine.blocks import CPU_BATCH
 from jaxic._engine.precision import in_float64
-from jaxic._engine.trees import Function, PyTree
+from jaxic._engine.trees import Function, PyTree, row_count
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -34,6 +34,9 @@ def replicated(tree: PyTree) -> PyTree:
 
 def sharded_map(function: Function, shared: PyTree, batch: PyTree) -> PyTree:
     """`function(shared, item)` for each item. Each device's loops end on their own."""
+    if row_count(batch) == 1:
+        alone = function(shared, jax.tree.map(lambda leaf: leaf[0], batch))
+        return jax.tree.map(lambda leaf: leaf[None], alone)
     mapped = jax.vmap(function, (None, 0))
     if jax.local_device_count() > 1:
         whole, split = PartitionSpec(), PartitionSpec("batch")

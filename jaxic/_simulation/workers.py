@@ -34,7 +34,9 @@ class Task(NamedTuple):
 
 def run_task(experiment: Experiment, task: Task) -> dict[str, np.ndarray]:
     batch = -(-task.batch // jax.local_device_count()) * jax.local_device_count()
-    indices = devices.padded(task.indices, task.rounds * batch).reshape(-1, batch)
+    # Rewritten, a replication vectorises over its rows, and alone it stays in the fastest cache.
+    together = 1 if task.effort.rewrites and jax.local_device_count() == 1 else batch
+    indices = devices.padded(task.indices, task.rounds * batch).reshape(-1, together)
     results = replicate_chunk(experiment, task.setting, task.limits, indices, effort=task.effort)
     return {name: np.asarray(values)[: len(task.indices)] for name, values in results.items()}
 
