@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy.special import erfcinv, erfinv
 
 from jaxic._engine.cpu.kernels import fenced
 
@@ -21,37 +20,35 @@ _FRACTION = np.uint64(2**_FRACTION_BITS - 1)
 # From `_WHOLE` on, a number's last bit is worth one.
 _ROOT_HALF, _ONE, _WHOLE = np.array([math.sqrt(0.5), 1, 2**_FRACTION_BITS]).view(np.uint64)
 _LOG_TWO = (0.693145751953125, 1.42860682030941723212e-6)
-# The inverse error function over x is smooth in 1 / (13 + w), with w = -log(1 - x^2).
-_SHIFT, _LARGEST_W, _DEGREE = 13.0, 37.0, 34
+# erf_inv(x) / x as a ratio of polynomials in w = -log(1 - x^2), which is below 36.1 in float64.
+# Fitted by reweighted least squares at 60 digits, to a relative error of 6e-17.
+_ERF_INV_ABOVE = np.array([
+    0.886226925452758, 0.3669797559245517, 0.10575650196226975, 0.02207002100646472,
+    0.0035409970061723766, 0.00045416681851875754, 4.708722163983455e-05, 3.9788830324801995e-06,
+    2.779663520302959e-07, 1.631563641961157e-08, 7.948159165645502e-10, 2.80219173837526e-11,
+    1.1232760714650325e-12, 1.5231726374907906e-14, 3.5951736074610305e-17,
+])  # fmt: skip
+_ERF_INV_BELOW = np.array([
+    1.0, 0.15229292353191706, 0.06643120250255405, 0.008161896814863484, 0.001538828744795655,
+    0.00014768818522914578, 1.522795053950538e-05, 1.113676906244864e-06, 7.049018699662527e-08,
+    3.962733118070505e-09, 1.4958689269545826e-10, 6.132008508625553e-12, 1.5866282673966053e-13,
+    9.651267883544988e-16, 6.015949210304696e-19,
+])  # fmt: skip
 
 
 def log(x: Array) -> Array:
-    return _logarithm(x, x - 1)
+    return _with_edges(x, _logarithm(x))
 
 
 def log1p(x: Array) -> Array:
-    return _logarithm(1 + x, x)
+    return _with_edges(1 + x, _logarithm(1 + x, less_one=x))
 
 
 def erf_inv(x: Array) -> Array:
-    # Two short kernels run faster than one long one.
-    log_rest = fenced(log1p(-x * x))
-    series = _erf_inv_series()
-    offset, scale = series.mapparms()
-    ratio = _polynomial(series.coef, offset + scale / (_SHIFT - log_rest))
-    return x * jnp.where(jnp.abs(x) == 1, jnp.inf, ratio)
-
-
-@functools.cache
-def _erf_inv_series() -> Polynomial:
-    ends = 1 / (_SHIFT + _LARGEST_W), 1 / _SHIFT
-    points = np.mean(ends) + np.ptp(ends) / 2 * np.polynomial.chebyshev.chebpts1(500)
-    w = 1 / points - _SHIFT
-    x = np.sqrt(-np.expm1(-w))
-    ratio = np.where(w < 1, erfinv(x), erfcinv(np.exp(-w) / (1 + x))) / x
-    fit = Chebyshev.fit(points, ratio, _DEGREE, ends)
-    fit += Chebyshev.fit(points, ratio - fit(points), _DEGREE, ends)  # recovers the last digit
-    return fit.convert(ends, Polynomial)
+    # Two short loops run faster than one long one.
+    w = fenced(-_logarithm(1 - x * x))
+    ratio = _polynomial(_ERF_INV_ABOVE, w) / _polynomial(_ERF_INV_BELOW, w)
+    return x * jnp.where(jnp.abs(x) < 1, ratio, jnp.where(jnp.abs(x) == 1, jnp.inf, jnp.nan))
 
 
 def _polynomial(coefficients: np.ndarray, x: Array, splits: int = 2) -> Array:
@@ -62,16 +59,20 @@ def _polynomial(coefficients: np.ndarray, x: Array, splits: int = 2) -> Array:
     return even + x * odd
 
 
-def _logarithm(value: Array, less_one: Array) -> Array:
+def _logarithm(value: Array, less_one: Array | None = None) -> Array:
     """Split `value` into a power of two and a factor near one, whose logarithm is 2 artanh(s)."""
     shifted = _bits(value) + (_ONE - _ROOT_HALF)
     exponent = _number(shifted >> _FRACTION_BITS | _WHOLE) - (2.0**_FRACTION_BITS + _BIAS)
     factor = _number((shifted & _FRACTION) + _ROOT_HALF)
-    excess = jnp.where(exponent == 0, less_one, factor - 1)
+    excess = factor - 1 if less_one is None else jnp.where(exponent == 0, less_one, factor - 1)
     s = excess / (2 + excess)
     near_one = excess - s * (excess - s * s * _polynomial(_artanh_series(), s * s))
+    return exponent * math.log(2) + near_one
+
+
+def _with_edges(value: Array, logarithm: Array) -> Array:
     special = jnp.where(value == 0, -jnp.inf, jnp.where(value > 0, value, jnp.nan))
-    return jnp.where((value > 0) & (value < jnp.inf), exponent * math.log(2) + near_one, special)
+    return jnp.where((value > 0) & (value < jnp.inf), logarithm, special)
 
 
 def exp(x: Array) -> Array:
