@@ -62,8 +62,17 @@ def chunk_size(
         chunks = -(-total // (most * len(devices)))
         requested = -(-total // chunks)
         if requested > 8:  # whole SIMD vectors
-            requested = -(-requested // 8) * 8
-    return -(-min(requested, total) // len(devices)) * len(devices)
+            requested = rounded_up(requested, 8)
+    return rounded_up(min(requested, total), len(devices))
+
+
+def rounded_up(count: int, step: int) -> int:
+    return -(-count // step) * step
+
+
+def even_share(total: int, calls: int) -> int:
+    """The size of chunks that give every CPU core as many calls, and at least `calls` in all."""
+    return -(-total // rounded_up(calls, _thread_count()))
 
 
 def share_of_a_core(total: int) -> int:

@@ -30,6 +30,7 @@ from jaxic._simulation.workers import Task, check_executor, run_task, run_tasks
 _PROBED = 4
 _CPU_REPLICATIONS = 16  # fewer leave the kernels too short, and more fall out of the cache
 _MOST_ROUNDS, _FEWEST_CALLS = 16, 16
+_WORK_A_CALL = 2**20  # rows times candidates
 
 
 @spell_checked
@@ -98,11 +99,15 @@ def simulate(
 
     each = _replication_bytes(units, masks)
     batch = devices.chunk_size(replications, each, chunk_size, _CPU_REPLICATIONS)
-    rounds = 1 if chunk_size else _rounds(-(-replications // batch))
-    effort = Effort.of_batch(replications * len(settings) * len(units.y) * len(masks))
+    work = replications * len(units.y) * len(masks)
+    effort = Effort.of_batch(work * len(settings))
+    size = batch if chunk_size else batch * _rounds(-(-replications // batch))
+    if effort.rewrites and chunk_size is executor is checkpoint is None:
+        # Nothing is shared or saved, so calls can be long enough to hide their own cost.
+        size = devices.even_share(replications, -(-work // _WORK_A_CALL))
     limits = pilot.find_limits(experiment, settings, len(units.y)) if test_samples else None
     templates = [
-        Task(g, s, limits[g] if limits else None, np.arange(0), batch, rounds, effort)
+        Task(g, s, limits[g] if limits else None, np.arange(0), batch, size, effort)
         for g, s in enumerate(settings)
     ]
     store = None if checkpoint is None else _opened(checkpoint, experiment, templates)

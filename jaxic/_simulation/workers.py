@@ -24,19 +24,16 @@ class Task(NamedTuple):
     limits: Limits | None
     indices: np.ndarray
     batch: int  # replications that run together
-    rounds: int  # batches that run in turn, in one call
+    size: int  # replications in one call, which runs their batches in turn
     effort: Effort
-
-    @property
-    def size(self) -> int:
-        return self.batch * self.rounds
 
 
 def run_task(experiment: Experiment, task: Task) -> dict[str, np.ndarray]:
-    batch = -(-task.batch // jax.local_device_count()) * jax.local_device_count()
-    # Rewritten, a replication vectorises over its rows, and alone it stays in the fastest cache.
-    together = 1 if task.effort.rewrites and jax.local_device_count() == 1 else batch
-    indices = devices.padded(task.indices, task.rounds * batch).reshape(-1, together)
+    batch = devices.rounded_up(task.batch, jax.local_device_count())
+    if task.effort.rewrites and jax.local_device_count() == 1:
+        # A rewritten replication vectorises over its rows, and alone it stays in the fastest cache.
+        batch = 1
+    indices = devices.padded(task.indices, devices.rounded_up(task.size, batch)).reshape(-1, batch)
     results = replicate_chunk(experiment, task.setting, task.limits, indices, effort=task.effort)
     return {name: np.asarray(values)[: len(task.indices)] for name, values in results.items()}
 
