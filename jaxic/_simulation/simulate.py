@@ -178,7 +178,7 @@ def _run(
     done = np.zeros(shape[:2], bool)
 
     def record(position: int, indices: np.ndarray, chunk: dict[str, np.ndarray]) -> None:
-        wanted = indices < replications
+        wanted = slice(np.searchsorted(indices, replications))  # a slice makes no copy
         for name in FIELDS:
             results[name][position, indices[wanted]] = chunk[name][wanted]
         done[position, indices[wanted]] = True

@@ -51,11 +51,12 @@ def erf_inv(x: Array) -> Array:
     return x * jnp.where(jnp.abs(x) < 1, ratio, jnp.where(jnp.abs(x) == 1, jnp.inf, jnp.nan))
 
 
-def _polynomial(coefficients: np.ndarray, x: Array, splits: int = 2) -> Array:
+def _polynomial(coefficients: np.ndarray, x: Array) -> Array:
     """Lowest power first. The even and odd powers are separate chains, which the CPU overlaps."""
-    if not splits:
-        return functools.reduce(lambda total, term: total * x + term, coefficients[::-1].tolist())
-    even, odd = (_polynomial(coefficients[k::2], x * x, splits - 1) for k in (0, 1))
+    even, odd = (
+        functools.reduce(lambda total, term: total * (x * x) + term, half[::-1].tolist())
+        for half in (coefficients[::2], coefficients[1::2])
+    )
     return even + x * odd
 
 
