@@ -92,11 +92,11 @@ def overlapped(function: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
         yield from map(function, items)
         return
     pending: deque[Future[U]] = deque()
-    # The spare thread keeps a call queued, so that no core idles while results are collected.
-    with ThreadPoolExecutor(threads + 1) as pool:
+    with ThreadPoolExecutor(threads) as pool:
         for item in items:
             pending.append(pool.submit(in_float64(function), item))
-            if len(pending) > threads + 1:
+            # Calls are kept queued, so that no core idles while results are collected.
+            if len(pending) > 2 * threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

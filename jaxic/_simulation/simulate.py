@@ -30,7 +30,7 @@ from jaxic._simulation.workers import Task, check_executor, run_task, run_tasks
 _PROBED = 4
 _CPU_REPLICATIONS = 16  # fewer leave the kernels too short, and more fall out of the cache
 _MOST_ROUNDS, _FEWEST_CALLS = 16, 16
-_WORK_A_CALL = 2**20  # rows times candidates
+_WORK_A_CALL = 2**21  # rows times candidates
 
 
 @spell_checked
