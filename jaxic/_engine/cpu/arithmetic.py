@@ -60,6 +60,9 @@ def _reduction(equation: Any, operand: Stored) -> Stored:
             array = functools.reduce(lax.add, jnp.unstack(array, axis=position))
             cost = (cost + 1) * lengths[position]
         else:
+            if position < array.ndim - 1:
+                # Across rows, it vectorises only the sum of an array that is in memory.
+                array = plain(array, 2).kept().array
             array, cost = plain(array.sum(position), lengths[position]).kept().array, 0
     return Stored(array, order, cost)
 
