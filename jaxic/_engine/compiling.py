@@ -15,6 +15,8 @@ from jaxic._engine.trees import Function
 _LARGE_ARRAY = 2**18
 # From this many rows times candidates, rewriting a batch saves about the time that it takes.
 _LONG_BATCH = 2**22
+# With these, XLA may put a library call or a parallel loop inside a kernel, and then fail.
+_FLAGS_AGAINST_REWRITING = ("_fusion_type", "xla_disable_hlo_passes")
 
 
 class Effort(enum.IntEnum):
@@ -30,8 +32,13 @@ class Effort(enum.IntEnum):
 
     @property
     def rewrites(self) -> bool:
-        tested = jax.__version_info__ < FIRST_UNTESTED_JAX
-        return self is Effort.LONG_BATCH and tested and jax.default_backend() == "cpu"
+        flags = os.environ.get("XLA_FLAGS", "")
+        return (
+            self is Effort.LONG_BATCH
+            and jax.default_backend() == "cpu"
+            and jax.__version_info__ < FIRST_UNTESTED_JAX
+            and not any(flag in flags for flag in _FLAGS_AGAINST_REWRITING)
+        )
 
 
 # None of these changes a result beyond rounding. A JAX that lacks one goes without it.
