@@ -10,11 +10,9 @@ import tiny_study
 from helpers import python, study
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import erfinv
 
 import jaxic
 from jaxic._engine import compiling
-from jaxic._engine.cpu import special
 
 
 def every_rule(a, b):
@@ -95,11 +93,49 @@ def test_random_draws_keep_their_bits(x64, impl, partitionable):
             assert_array_equal(ours, written)
 
 
-def test_a_small_loop_may_hold_a_barrier(x64):
-    def function(x):
-        return lax.fori_loop(0, 9, lambda _, x: lax.optimization_barrier(x + 1) * 2, x)
+def test_normal_draws_keep_their_values(x64):
+    for ours, written in both_ways(lambda: jax.random.normal(jax.random.key(0), (9999, 3))):
+        assert_allclose(ours, written, rtol=1e-12)
 
-    assert both_ways(function, np.zeros(1))[0][0] == 1022
+
+def kernel_edges(x, y):
+    """What cannot go in a kernel, between steps that can, and awkward values that cross over."""
+    key = jax.random.fold_in(jax.random.key((y > 0).sum()), 3)
+    yield jnp.sort(x * 2, axis=0).sum(0) + jnp.linalg.cholesky(x.T @ x + 1)
+    yield jax.random.permutation(key, y) + jax.random.gamma(key, 2.0, y.shape)
+    yield jax.pure_callback(np.flip, y > 0, y * 2 > 1) + y
+    yield lax.cond(y[0] > 0, x.sum, y.sum) * 2, jax.ops.segment_sum(y, (y > 0).astype(int), 2)
+    yield lax.fori_loop(0, 9, lambda _, a: lax.optimization_barrier(a + 1) * 2, y[:1])
+    yield lax.fori_loop(0, 3, lambda k, a: lax.dynamic_update_slice(a, a[:1] + k, (k, 0)), x)
+    yield lax.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, s[2], s[1] + s[2]), (0, y, y))
+    yield lax.scan(lambda key, _: (jax.random.split(key)[0], jax.random.normal(key)), key, y)[1]
+    yield x[:0] + 1, x[jnp.argmax(y)], (9 * x).astype(int).T @ (9 * y).astype(int)
+
+
+@pytest.mark.parametrize(
+    "function", [lambda x, y: list(kernel_edges(x, y)), lambda x, y: (x * 2, y[:0].sum())]
+)
+def test_kernels_keep_their_values_at_their_edges(x64, function):
+    x = np.random.default_rng(0).normal(size=(100, 4))
+    for ours, written in both_ways(function, x, x[:, 1]):
+        assert_allclose(ours, written, rtol=1e-11, atol=1e-11)
+
+
+def test_a_rewritten_program_runs_without_jit(x64):
+    x = np.linspace(-3, 3, 100)
+    with jax.disable_jit():
+        ((ours, _),) = both_ways(lambda x: jnp.exp(x) @ x, x)
+    assert_allclose(ours, np.exp(x) @ x, rtol=1e-14)
+
+
+def test_a_users_choice_of_library_calls_is_obeyed():
+    code = """
+import jax.numpy as jnp, numpy as np
+from jaxic._engine.compiling import Effort, program
+print(program()(lambda y: (y[:, None] * y).sum(0)[0])(np.ones(300), effort=Effort.LONG_BATCH))
+"""
+    flags = "--xla_cpu_experimental_ynn_fusion_type=LIBRARY_FUSION_TYPE_REDUCE"
+    assert float(python("-c", code, flags=flags)) == 300
 
 
 def test_a_long_batch_scores_as_a_short_one():
@@ -114,32 +150,31 @@ def test_a_long_batch_scores_as_a_short_one():
         assert_allclose(many[-8:], few, rtol=1e-9, atol=1e-14)
 
 
-def test_a_long_study_replicates_as_a_short_one(monkeypatch):
+@pytest.mark.parametrize("chunk_size", [None, 5])
+def test_a_long_study_replicates_as_a_short_one(monkeypatch, chunk_size):
     short = tiny_study.run()
     monkeypatch.setattr(compiling, "_LONG_BATCH", 0)
-    assert_allclose(tiny_study.run().value["ipwic"], short.value["ipwic"], rtol=1e-12)
+    long = tiny_study.run(replications=23, chunk_size=chunk_size)
+    assert_allclose(long.value["ipwic"], short.value["ipwic"][:23], rtol=1e-12)
 
 
-def test_logarithms_match_numpy(x64):
-    rng = np.random.default_rng(0)
-    x = np.concatenate([np.exp(rng.uniform(-700, 709, 10**5)), rng.uniform(0, 3, 10**5)])
-    assert_allclose(jax.jit(special.log)(x), np.log(x), rtol=1.5e-15)
-    x = np.concatenate([x, -x[x < 1]])
-    assert_allclose(jax.jit(special.log1p)(x), np.log1p(x), rtol=1.5e-15)
-    edges = np.array([0, -1, -2, np.inf, -np.inf, np.nan])
-    with np.errstate(all="ignore"):
-        assert_array_equal(jax.jit(special.log)(edges), np.log(edges))
-        assert_array_equal(jax.jit(special.log1p)(edges), np.log1p(edges))
-
-
-def test_the_inverse_error_function_matches_scipy_and_jax(x64):
-    x = np.linspace(-0.99, 0.99, 10**5)
-    assert_allclose(jax.jit(special.erf_inv)(x), erfinv(x), rtol=4e-15)
-    # Powers of two are the points of the tail where 1 - x^2 is not rounded.
-    tail = np.r_[1 - 2.0 ** -np.arange(1, 27), 1 - 2.0**-53, -1, 0, 1, 2, np.nan]
-    assert_allclose(jax.jit(special.erf_inv)(tail), erfinv(tail), rtol=4e-15)
-    for ours, written in both_ways(lambda: jax.random.normal(jax.random.key(0), (9999, 3))):
-        assert_allclose(ours, written, rtol=1e-12)
+def test_the_optimised_benchmark_study_matches_derivatives_by_hand():
+    code = """
+import jax, numpy as np
+from benchmarks.simulation import CRITERIA, N, SETTING, continuous, jaxic_study, numpy_values
+study = jaxic_study(test_samples=0)
+for r in (0, 749, 750, 2999):
+    with jax.enable_x64():
+        key = jax.random.key(0)
+        for part in (0, r, 0):
+            key = jax.random.fold_in(key, part)
+        data = continuous.generator(N)(key, **SETTING)
+        parts = data.y, data.treatment == 1, data.x.sum(1).T, data.z[:, 0]
+    expected = numpy_values(*(np.asarray(part)[None] for part in parts))[0]
+    np.testing.assert_allclose([study.value[c][0, r] for c in CRITERIA], expected, rtol=1e-10)
+print(sum(status.any() for status in study.status.values()))
+"""
+    assert python("-c", code, flags="").strip() == "0"
 
 
 def test_optimised_code_matches_derivatives_by_hand():

@@ -36,14 +36,14 @@ def _elementwise(equation: Any, *operands: Stored) -> Stored:
     parts = [part.in_order(order) if part.order else part for part in operands]
     parts = [part.spread_over(result.size) for part in parts]
     if name in _VECTORISED and result.dtype == np.float64 and result.size >= _WORTH_VECTORISING:
-        return _own_kernel(_VECTORISED[name], parts[0].reused(2))
+        return _own_loop(_VECTORISED[name], parts[0].reused(2))
     cost = _EXPANSION_COST if name in _EXPANDED else int(name not in _FREE)
     cost += sum(part.cost for part in set(parts))
     array = bind(equation, *(part.array for part in parts))
     return Stored(array, order, cost)
 
 
-def _own_kernel(function: Function, operand: Stored) -> Stored:
+def _own_loop(function: Function, operand: Stored) -> Stored:
     return Stored(function(operand.array), operand.order, _EXPANSION_COST).kept()
 
 

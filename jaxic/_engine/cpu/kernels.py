@@ -16,6 +16,7 @@ from jax.interpreters import mlir
 _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
 _fence = Primitive("fence")
+_fence.def_impl(lambda array, *kept_alive: array)
 _fence.def_abstract_eval(lambda aval, *kept_alive: aval)
 
 

@@ -56,7 +56,7 @@ def _pad(equation: Any, operand: Stored, filling: Stored) -> Stored:
 def _selected(
     operand: Stored, filling: Stored, shape: tuple[int, ...], axis: int, width: tuple[int, ...]
 ) -> Stored:
-    """Padding as a choice between slices, which needs no kernel of its own."""
+    """Padding as a choice between slices, which needs no loop of its own."""
     (before, _, between), operand = width, operand.reused(shape[axis])
     array, index = lax.full(shape, filling.array), lax.broadcasted_iota("int32", shape, axis)
     for k in range(operand.array.shape[axis]):
@@ -127,7 +127,7 @@ def _reshape(equation: Any, operand: Stored) -> Stored:
     shape = [after[axis] for axis in order]
     if _last_long(shape) == _last_long(source.array.shape):
         return Stored(source.array.reshape(shape), order, source.cost)
-    # Inside a kernel, a new last axis would take a division for every index.
+    # Inside a loop, a new last axis would take a division for every index.
     whole = Stored(source.array, source.order, 2).kept()
     return Stored(whole.array.reshape(shape), order, 2).kept()
 

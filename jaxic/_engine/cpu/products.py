@@ -21,7 +21,7 @@ from jaxic._engine.trees import Function
 
 Shape: TypeAlias = tuple[int, ...]
 
-_FEW_TERMS, _MOST_TERMS = 6, 32  # written out in one kernel
+_FEW_TERMS, _MOST_TERMS = 6, 32  # written out in one loop
 _TOGETHER = 6  # sums that one loop keeps in registers
 _SMALL_MATRIX = 100
 _SMALL_WORK = 2**15

@@ -1,4 +1,4 @@
-"""The bits of `jax.random`, from one vectorised kernel.
+"""The bits of `jax.random`, from one vectorised loop.
 
 On a CPU, JAX runs Threefry's rounds as a loop, each pass of which goes through memory. This is the
 same generator, Threefry-2x32-20 of Salmon et al. (2011), on the same counters.
@@ -53,7 +53,7 @@ def _counted(keys: Stored, shape: tuple[int, ...], order: Order) -> tuple[Array,
 
 
 def _paired(high: Array, low: Array) -> Array:
-    """Both words from one kernel. Joining them there would halve the lanes of its vectors."""
+    """Both words from one loop. Joining them there would halve the lanes of its vectors."""
     is_high = lax.broadcasted_iota(np.int32, (*high.shape, 2), high.ndim) == 0
     return plain(jnp.where(is_high, high[..., None], low[..., None]), _COST).kept().array
 

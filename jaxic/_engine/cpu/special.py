@@ -1,7 +1,8 @@
 """Special functions in plain arithmetic, for the innermost loops on a CPU.
 
 In JAX 0.10, XLA calls the C library for each logarithm in float64, which would be half the time of
-a logistic fit, and most of a normal draw. These agree with it to a few units in the last place.
+a logistic fit, and most of a normal draw. Its own exponential is slower than the one here. These
+agree with the C library to a few units in the last place.
 """
 
 import functools
@@ -19,6 +20,7 @@ _FRACTION_BITS, _BIAS = 52, 1023
 _FRACTION = np.uint64(2**_FRACTION_BITS - 1)
 # From `_WHOLE` on, a number's last bit is worth one.
 _ROOT_HALF, _ONE, _WHOLE = np.array([math.sqrt(0.5), 1, 2**_FRACTION_BITS]).view(np.uint64)
+# In two parts: the first is short enough that its product with an exponent is exact.
 _LOG_TWO = (0.693145751953125, 1.42860682030941723212e-6)
 # erf_inv(x) / x as a ratio of polynomials in w = -log(1 - x^2), which is below 36.1 in float64.
 # Fitted by reweighted least squares at 60 digits, to a relative error of 6e-17.
@@ -77,7 +79,10 @@ def _with_edges(value: Array, logarithm: Array) -> Array:
 
 
 def exp(x: Array) -> Array:
-    """Split off a whole power of two, in two factors so that neither overflows."""
+    """Split off a whole power of two, in two factors so that neither overflows.
+
+    A result below 3.2e-308 becomes zero. XLA itself does that below 2.2e-308.
+    """
     x = jnp.where(x > 710, 710.0, jnp.where(x < -708.5, -708.5, x))
     power = jnp.floor(x / math.log(2) + 0.5)
     rest = x - power * _LOG_TWO[0] - power * _LOG_TWO[1]

@@ -55,7 +55,7 @@ class Stored:
         if self.cost <= above or self.size <= SHORT:
             return self
         if not jax.dtypes.issubdtype(self.array.dtype, jax.dtypes.extended):
-            # Left to itself, XLA would put off a transposition until the kernels that read it.
+            # Left to itself, XLA would put off a transposition until the loops that read it.
             row_major = with_layout_constraint(self.array, Layout(tuple(range(len(self.order)))))
             self.array, self.cost = fenced(row_major), 0
         return self
@@ -68,7 +68,7 @@ class Stored:
         return self.reused(size // max(self.size, 1))
 
     def in_order(self, order: Order) -> "Stored":
-        """Changing the last axis gets a kernel of its own, so that its neighbours vectorise."""
+        """Changing the last axis gets a loop of its own, so that its neighbours vectorise."""
         if order == self.order:
             return self
         lengths = zip(self.order, np.shape(self.array), strict=True)
