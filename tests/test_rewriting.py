@@ -163,7 +163,7 @@ def test_the_optimised_benchmark_study_matches_derivatives_by_hand():
 import jax, numpy as np
 from benchmarks.simulation import CRITERIA, N, SETTING, continuous, jaxic_study, numpy_values
 study = jaxic_study(test_samples=0)
-for r in (0, 749, 750, 2999):
+for r in (0, 999, 1000, 2999):
     with jax.enable_x64():
         key = jax.random.key(0)
         for part in (0, r, 0):

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxic._engine.blocks import CPU_BATCH
 from jaxic._engine.precision import in_float64
-from jaxic._engine.trees import Function, PyTree, row_count
+from jaxic._engine.trees import Function, PyTree
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -32,18 +32,22 @@ def replicated(tree: PyTree) -> PyTree:
     return jax.device_put(tree, NamedSharding(mesh(), PartitionSpec()))
 
 
+def sharded(function: Function, axis: int = 0) -> Function:
+    """`function(shared, batch)`, with each device given its share of `axis` of the batch.
+
+    Each device's loops end on their own.
+    """
+    if jax.local_device_count() == 1:
+        return function
+    whole, split = PartitionSpec(), PartitionSpec(*[None] * axis, "batch")
+    return jax.shard_map(
+        function, mesh=mesh(), in_specs=(whole, split), out_specs=split, check_vma=False
+    )
+
+
 def sharded_map(function: Function, shared: PyTree, batch: PyTree) -> PyTree:
-    """`function(shared, item)` for each item. Each device's loops end on their own."""
-    if row_count(batch) == 1:
-        alone = function(shared, jax.tree.map(lambda leaf: leaf[0], batch))
-        return jax.tree.map(lambda leaf: leaf[None], alone)
-    mapped = jax.vmap(function, (None, 0))
-    if jax.local_device_count() > 1:
-        whole, split = PartitionSpec(), PartitionSpec("batch")
-        mapped = jax.shard_map(
-            mapped, mesh=mesh(), in_specs=(whole, split), out_specs=split, check_vma=False
-        )
-    return mapped(shared, batch)
+    """`function(shared, item)` for each item."""
+    return sharded(jax.vmap(function, (None, 0)))(shared, batch)
 
 
 def chunk_size(
@@ -70,14 +74,9 @@ def rounded_up(count: int, step: int) -> int:
     return -(-count // step) * step
 
 
-def even_share(total: int, calls: int) -> int:
-    """The size of chunks that give every CPU core as many calls, and at least `calls` in all."""
-    return -(-total // rounded_up(calls, _thread_count()))
-
-
 def share_of_a_core(total: int) -> int:
     """Candidates that pass over the data's rows come in chunks that keep every CPU core busy."""
-    return min(CPU_BATCH, max(CPU_BATCH // 4, -(-total // _thread_count())))
+    return min(CPU_BATCH, max(CPU_BATCH // 4, -(-total // thread_count())))
 
 
 def padded(items: np.ndarray, size: int) -> np.ndarray:
@@ -87,7 +86,7 @@ def padded(items: np.ndarray, size: int) -> np.ndarray:
 
 def overlapped(function: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
     """`map`, a few items at a time: XLA keeps one CPU core busy with a loop of small kernels."""
-    threads = _thread_count()
+    threads = thread_count()
     if threads == 1 or len(items) == 1:
         yield from map(function, items)
         return
@@ -103,7 +102,7 @@ def overlapped(function: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
 
 
 @functools.cache
-def _thread_count() -> int:
+def thread_count() -> int:
     if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

@@ -117,7 +117,7 @@ def _loss(model: Model, units: Units, limit: Nuisance, method: Method, thetas: A
 def replicate(
     index: Array, experiment: Experiment, setting: dict[str, Array], limits: Limits | None
 ) -> dict[str, Array]:
-    """Arrays of shape (criteria, candidates)."""
+    """Arrays of shape (criteria, candidates). Without limits, there is no bias or risk."""
     model, units = experiment.bound(experiment.data(TRAINING, index, setting), setting)
     scores, thetas = fit_candidates(experiment, model, units, fit_nuisance(model, units))
     result = {
@@ -125,7 +125,7 @@ def replicate(
         for name in ("value", "penalty", "status")
     }
     if limits is None:
-        return result | dict.fromkeys(("bias", "excess_risk"), result["value"] * jnp.nan)
+        return result
 
     def above_limit(units: Units, method: Method) -> Array:
         # The loss at the limit has the same mean in both samples, and removes most of the noise.
@@ -152,13 +152,34 @@ def replicate(
 
 @program()
 def replicate_chunk(
-    experiment: Experiment, setting: dict[str, Array], limits: Limits | None, indices: Array
+    experiment: Experiment,
+    setting: dict[str, Array],
+    limits: Limits | None,
+    indices: Array,
+    batches: Array,
 ) -> PyTree:
-    """Each row of `indices` is one batch. They run in turn, in the same memory."""
+    """Each row of `indices` is one batch. The first `batches` run in turn, in the same memory."""
+    return devices.sharded(_in_turn, axis=1)(((experiment, setting, limits), batches), indices)
 
+
+def _in_turn(shared: tuple[Any, Array], indices: Array) -> PyTree:
+    arguments, batches = shared
+
+    @jax.jit
     def batch(row: Array) -> PyTree:
-        return devices.sharded_map(
-            lambda shared, index: replicate(index, *shared), (experiment, setting, limits), row
+        if len(row) == 1:  # `vmap` would make every loop select its state
+            return jax.tree.map(lambda leaf: leaf[None], replicate(row[0], *arguments))
+        return jax.vmap(lambda index: replicate(index, *arguments))(row)
+
+    def fill(k: Array, results: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda whole, part: jax.lax.dynamic_update_index_in_dim(whole, part, k, 0),
+            results,
+            batch(jax.lax.dynamic_index_in_dim(indices, k, keepdims=False)),
         )
 
-    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), jax.lax.map(batch, indices))
+    blank = jax.tree.map(
+        lambda part: jnp.zeros((len(indices), *part.shape), part.dtype),
+        batch.eval_shape(indices[0]),
+    )
+    return jax.lax.fori_loop(0, batches, fill, blank)

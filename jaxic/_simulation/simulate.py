@@ -19,18 +19,15 @@ from jaxic._engine.precision import in_float64
 from jaxic._engine.trees import Function, to_numpy
 from jaxic._models.data import Units
 from jaxic._models.model import Model
-from jaxic._search import devices
 from jaxic._search.progress import progress
 from jaxic._simulation import arguments, pilot
 from jaxic._simulation.checkpoint import FIELDS, Checkpoint
+from jaxic._simulation.chunks import plan_chunks
 from jaxic._simulation.replication import TRAINING, Experiment
 from jaxic._simulation.study import Study
 from jaxic._simulation.workers import Task, check_executor, run_task, run_tasks
 
 _PROBED = 4
-_CPU_REPLICATIONS = 16  # fewer leave the kernels too short, and more fall out of the cache
-_MOST_ROUNDS, _FEWEST_CALLS = 16, 16
-_WORK_A_CALL = 2**21  # rows times candidates
 
 
 @spell_checked
@@ -97,17 +94,12 @@ def simulate(
     masks = flat_masks(bound, units, masks, batched=True)
     experiment = dataclasses.replace(experiment, masks=masks)
 
-    each = _replication_bytes(units, masks)
-    batch = devices.chunk_size(replications, each, chunk_size, _CPU_REPLICATIONS)
-    work = replications * len(units.y) * len(masks)
-    effort = Effort.of_batch(work * len(settings))
-    size = batch if chunk_size else batch * _rounds(-(-replications // batch))
-    if effort.rewrites and chunk_size is executor is checkpoint is None:
-        # Nothing is shared or saved, so calls can be long enough to hide their own cost.
-        size = devices.even_share(replications, -(-work // _WORK_A_CALL))
+    effort = Effort.of_batch(replications * len(settings) * len(units.y) * len(masks))
+    handed_on = executor is not None or checkpoint is not None
+    chunks = plan_chunks(replications, units, masks, chunk_size, effort, handed_on)
     limits = pilot.find_limits(experiment, settings, len(units.y)) if test_samples else None
     templates = [
-        Task(g, s, limits[g] if limits else None, np.arange(0), batch, size, effort)
+        Task(g, s, limits[g] if limits else None, np.arange(0), chunks, effort)
         for g, s in enumerate(settings)
     ]
     store = None if checkpoint is None else _opened(checkpoint, experiment, templates)
@@ -140,19 +132,9 @@ def _bound_shapes(experiment: Experiment, setting: dict[str, Any]) -> tuple[Mode
     return experiment.bound(experiment.data(TRAINING, experiment.seed, setting), setting)
 
 
-def _replication_bytes(units: Units, masks: np.ndarray) -> int:
-    n, n_arms, _ = units.x.shape
-    return 64 * n * n_arms * masks.shape[1] * (len(masks) + 8)
-
-
-def _rounds(batches: int) -> int:
-    """A call has a cost of its own, but there must be enough calls to share among workers."""
-    return -(-batches // max(_FEWEST_CALLS, -(-batches // _MOST_ROUNDS)))
-
-
 def _opened(folder: str | Path, experiment: Experiment, templates: list[Task]) -> Checkpoint:
     def probe(task: Task) -> list[np.ndarray]:
-        parts = [np.arange(_PROBED)[k : k + task.size] for k in range(0, _PROBED, task.size)]
+        parts = task.chunks.of(np.arange(_PROBED), later=0)
         runs = [run_task(experiment, task._replace(indices=part)) for part in parts]
         return [np.concatenate([run[name] for run in runs]) for name in FIELDS]
 
@@ -185,12 +167,11 @@ def _run(
 
     for stored in store.load() if store else ():
         record(*stored)
-    tasks = []
+    tasks, later = [], int((~done).sum())
     for task in templates:
         left = np.flatnonzero(~done[task.position])
-        tasks += [
-            task._replace(indices=left[k : k + task.size]) for k in range(0, len(left), task.size)
-        ]
+        later -= len(left)
+        tasks += [task._replace(indices=part) for part in task.chunks.of(left, later)]
     with progress(int((~done).sum()), "replications") as advance:
         for task, chunk in run_tasks(experiment, tasks, executor):
             if store:

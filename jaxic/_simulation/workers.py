@@ -13,6 +13,7 @@ from jaxic._base.errors import InputError
 from jaxic._engine.compiling import Effort
 from jaxic._engine.precision import in_float64
 from jaxic._search import devices
+from jaxic._simulation.chunks import Chunks
 from jaxic._simulation.replication import Experiment, Limits, replicate_chunk
 
 _MAX_PENDING = 1024
@@ -23,19 +24,26 @@ class Task(NamedTuple):
     setting: dict[str, Any]
     limits: Limits | None
     indices: np.ndarray
-    batch: int  # replications that run together
-    size: int  # replications in one call, which runs their batches in turn
+    chunks: Chunks
     effort: Effort
 
 
 def run_task(experiment: Experiment, task: Task) -> dict[str, np.ndarray]:
-    batch = devices.rounded_up(task.batch, jax.local_device_count())
+    batch = devices.rounded_up(task.chunks.batch, jax.local_device_count())
     if task.effort.rewrites and jax.local_device_count() == 1:
         # A rewritten replication vectorises over its rows, and alone it stays in the fastest cache.
         batch = 1
-    indices = devices.padded(task.indices, devices.rounded_up(task.size, batch)).reshape(-1, batch)
-    results = replicate_chunk(experiment, task.setting, task.limits, indices, effort=task.effort)
-    return {name: np.asarray(values)[: len(task.indices)] for name, values in results.items()}
+    room = devices.rounded_up(task.chunks.largest, batch)
+    indices = devices.padded(task.indices, room).reshape(-1, batch)
+    count = len(task.indices)
+    arguments = (experiment, task.setting, task.limits, indices, np.int64(-(-count // batch)))
+    computed = replicate_chunk(*arguments, effort=task.effort)
+    results = {
+        name: np.asarray(values).reshape(room, *values.shape[2:])[:count]
+        for name, values in computed.items()
+    }
+    unmeasured = np.broadcast_to(np.nan, results["value"].shape)
+    return {"bias": unmeasured, "excess_risk": unmeasured} | results
 
 
 def check_executor(executor: Any) -> None:

@@ -1,0 +1,54 @@
+"""How many replications run together, and how many go in one call of the compiled program."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxic._engine.compiling import Effort
+from jaxic._models.data import Units
+from jaxic._search import devices
+
+_CPU_BATCH = 16  # fewer leave the kernels too short, and more fall out of the cache
+_MOST_ROUNDS, _FEWEST_CALLS = 16, 16
+_MOST_WORK, _LEAST_WORK = 2**21, 2**17  # rows times candidates, in a call of a rewritten program
+
+
+class Chunks(NamedTuple):
+    batch: int  # replications that run together; a call runs its batches in turn
+    largest: int
+    smallest: int
+
+    def of(self, indices: np.ndarray, later: int) -> Iterator[np.ndarray]:
+        """Chunks shrink towards the end of the study, so that a slow core holds up no other.
+
+        `later` counts the replications of the settings that follow.
+        """
+        while len(indices):
+            share = 2 * (len(indices) + later) // (3 * devices.thread_count())
+            size = min(self.largest, max(self.smallest, share))
+            yield indices[:size]
+            indices = indices[size:]
+
+
+def plan_chunks(
+    replications: int,
+    units: Units,
+    masks: np.ndarray,
+    requested: int | None,
+    effort: Effort,
+    handed_on: bool,
+) -> Chunks:
+    """`handed_on` says that chunks go to an executor or a checkpoint, which need many of them."""
+    n, n_arms, _ = units.x.shape
+    each_bytes = 64 * n * n_arms * masks.shape[1] * (len(masks) + 8)
+    batch = devices.chunk_size(replications, each_bytes, requested, _CPU_BATCH)
+    if requested:
+        return Chunks(batch, batch, batch)
+    if effort.rewrites and not handed_on and devices.thread_count() > 1:
+        largest, smallest = (-(-work // (n * len(masks))) for work in (_MOST_WORK, _LEAST_WORK))
+        return Chunks(batch, min(largest, replications), smallest)
+    # A call has a cost of its own, but there must be enough calls to share among workers.
+    batches = -(-replications // batch)
+    size = batch * -(-batches // max(_FEWEST_CALLS, -(-batches // _MOST_ROUNDS)))
+    return Chunks(batch, size, size)
