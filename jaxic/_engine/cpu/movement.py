@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxic._engine.cpu.stored import FEW, Stored, best_order, bind, plain, shape_of, without
+from jaxic._engine.cpu.stored import FEW, SHORT, Stored, best_order, bind, plain, shape_of, without
 from jaxic._engine.trees import Function
 
 
@@ -48,7 +48,10 @@ def _pad(equation: Any, operand: Stored, filling: Stored) -> Stored:
     padded = [k for k, width in enumerate(widths) if any(width)]
     shape = operand.permuted(shape_of(equation.outvars[0]))
     if len(padded) == 1 and shape[padded[0]] <= 2 * FEW and operand.size:
-        return _selected(operand, filling, shape, padded[0], widths[padded[0]])
+        axis = padded[0]
+        # Several whole rows are copied faster than each is chosen among the others.
+        if not (shape[-1] > SHORT and operand.array.shape[axis] > 1):
+            return _selected(operand, filling, shape, axis, widths[axis])
     array = bind(equation, operand.kept().array, filling.array, padding_config=widths)
     return Stored(array, operand.order, 2).kept()
 
