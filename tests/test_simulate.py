@@ -18,6 +18,8 @@ from tiny_study import MASKS, MODEL, generate, run
 import jaxic
 from examples.paper import __main__ as paper
 from examples.paper import continuous
+from jaxic._search import devices
+from jaxic._simulation.chunks import Chunks
 
 
 @pytest.fixture(scope="module")
@@ -68,6 +70,28 @@ def test_chunk_size_and_count_change_no_replication(baseline):
     assert_allclose(other.value["ipwic"], baseline.value["ipwic"][:10], rtol=1e-12)
     in_rounds, at_once = (run(replications=1100, chunk_size=size) for size in (None, 1100))
     assert_allclose(in_rounds.value["ipwic"], at_once.value["ipwic"], rtol=1e-12)
+
+
+@pytest.mark.parametrize(("count", "later"), [(1, 0), (3000, 0), (3000, 9000), (1001, 50)])
+def test_chunks_cover_a_study_once_and_shrink_at_its_end(monkeypatch, count, later):
+    monkeypatch.setattr(devices, "thread_count", lambda: 2)
+    indices = 3 * np.arange(count)
+    parts = list(Chunks(batch=16, largest=500, smallest=40).of(indices, later))
+    assert_array_equal(np.concatenate(parts), indices)
+    sizes = [len(part) for part in parts]
+    assert sizes == sorted(sizes, reverse=True)
+    assert all(40 <= size <= 500 for size in sizes[:-1])
+    assert sizes[-1] == 500 if later == 9000 else sizes[-1] <= 40
+
+
+def test_without_test_samples_the_biases_are_ordinary_arrays_of_nan():
+    study = run()
+    for values in (study.bias["ipwic"], study.excess_risk["qicw"]):
+        assert values.shape == (24, 2)
+        assert np.isnan(values).all()
+    study.bias["ipwic"][0, 0] = 0
+    assert np.isfinite(study.bias["ipwic"]).sum() == 1
+    assert np.isnan(study.excess_risk["ipwic"]).all()
 
 
 def test_a_grid_compiles_once_and_failures_are_counted():

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxic._base.choices import Risk
 from jaxic._base.errors import InputError, JaxicError, check_count, first_line, spell_checked, warn
-from jaxic._base.status import Status, commonest
+from jaxic._base.status import commonest
 from jaxic._criteria.masks import flat_masks
 from jaxic._engine.compiling import Effort
 from jaxic._engine.functions import checked_function, describe
@@ -25,7 +25,7 @@ from jaxic._simulation.checkpoint import FIELDS, Checkpoint
 from jaxic._simulation.chunks import plan_chunks
 from jaxic._simulation.replication import TRAINING, Experiment
 from jaxic._simulation.study import Study
-from jaxic._simulation.workers import Task, check_executor, run_task, run_tasks
+from jaxic._simulation.workers import Task, check_executor, run_task, run_tasks, unmeasured
 
 _PROBED = 4
 
@@ -104,8 +104,9 @@ def simulate(
     ]
     store = None if checkpoint is None else _opened(checkpoint, experiment, templates)
     results = _run(experiment, templates, replications, executor, store)
-    _report_failures(experiment, settings[0], results["status"])
-    return Study(list(methods), points, results)
+    study = Study(list(methods), points, results)
+    _report_failures(experiment, settings[0], results["status"], lost=study._selected < 0)
+    return study
 
 
 def _on_host(leaf: Any) -> Any:
@@ -156,13 +157,18 @@ def _run(
     store: Checkpoint | None,
 ) -> dict[str, np.ndarray]:
     shape = (len(templates), replications, len(experiment.methods), len(experiment.masks))
-    results = {name: np.empty(shape, np.int32 if name == "status" else float) for name in FIELDS}
+    absent = {} if experiment.test_samples else unmeasured(shape)
+    results = {
+        name: np.empty(shape, np.int32 if name == "status" else float)
+        for name in FIELDS
+        if name not in absent
+    }
     done = np.zeros(shape[:2], bool)
 
     def record(position: int, indices: np.ndarray, chunk: dict[str, np.ndarray]) -> None:
         wanted = slice(np.searchsorted(indices, replications))  # a slice makes no copy
-        for name in FIELDS:
-            results[name][position, indices[wanted]] = chunk[name][wanted]
+        for name, values in results.items():
+            values[position, indices[wanted]] = chunk[name][wanted]
         done[position, indices[wanted]] = True
 
     for stored in store.load() if store else ():
@@ -178,11 +184,12 @@ def _run(
                 store.save(task.position, task.indices, chunk)
             record(task.position, task.indices, chunk)
             advance(len(task.indices))
-    return results
+    return results | absent
 
 
-def _report_failures(experiment: Experiment, setting: dict[str, Any], status: np.ndarray) -> None:
-    lost = (status != Status.OK).all(-1)
+def _report_failures(
+    experiment: Experiment, setting: dict[str, Any], status: np.ndarray, lost: np.ndarray
+) -> None:
     if not lost.any():
         return
     if lost.all():

@@ -39,19 +39,27 @@ class Study:
     ) -> None:
         self.settings = list(settings or [{}])
         self._criteria, self._results = list(criteria), results
-        usable = (results["status"] == Status.OK).any(-1)
-        self._selected = np.where(usable, results["value"].argmin(-1), -1)
+        self._has_grid = bool(settings)
+        self._selected = results["value"].argmin(-1)
+        if results["status"].any():
+            self._selected[(results["status"] != Status.OK).all(-1)] = -1
+        self.selected = self._by_criterion(self._selected)
+        self.value = self._by_criterion(results["value"])
+        self.penalty = self._by_criterion(results["penalty"])
+        self.status = self._by_criterion(results["status"])
 
-        def by_criterion(values: np.ndarray) -> dict[str, np.ndarray]:
-            rows = slice(None) if settings else 0
-            return {name: values[:, :, c][rows] for c, name in enumerate(criteria)}
+    @functools.cached_property
+    def bias(self) -> dict[str, np.ndarray]:
+        return self._by_criterion(self._results["bias"])
 
-        self.selected = by_criterion(self._selected)
-        self.value = by_criterion(results["value"])
-        self.penalty = by_criterion(results["penalty"])
-        self.status = by_criterion(results["status"])
-        self.bias = by_criterion(results["bias"])
-        self.excess_risk = by_criterion(results["excess_risk"])
+    @functools.cached_property
+    def excess_risk(self) -> dict[str, np.ndarray]:
+        return self._by_criterion(self._results["excess_risk"])
+
+    def _by_criterion(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        values = np.require(values, requirements="W")  # unmeasured values get memory only here
+        rows = slice(None) if self._has_grid else 0
+        return {name: values[:, :, c][rows] for c, name in enumerate(self._criteria)}
 
     @functools.cached_property
     def table(self) -> pd.DataFrame:

@@ -42,8 +42,12 @@ def run_task(experiment: Experiment, task: Task) -> dict[str, np.ndarray]:
         name: np.asarray(values).reshape(room, *values.shape[2:])[:count]
         for name, values in computed.items()
     }
-    unmeasured = np.broadcast_to(np.nan, results["value"].shape)
-    return {"bias": unmeasured, "excess_risk": unmeasured} | results
+    return unmeasured(results["value"].shape) | results
+
+
+def unmeasured(shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """What a study without test samples lacks, as NaNs that take no memory."""
+    return dict.fromkeys(("bias", "excess_risk"), np.broadcast_to(np.nan, shape))
 
 
 def check_executor(executor: Any) -> None:
