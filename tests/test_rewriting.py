@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxic
 from jaxic._engine import compiling
+from jaxic._engine.cpu.factors import factored
 
 
 def every_rule(a, b):
@@ -64,6 +65,52 @@ def test_long_sums_of_small_products_keep_their_values(x64, n):
 
     for ours, written in both_ways(function, *np.random.default_rng(0).random((2, 17, n, 2, 3))):
         assert_allclose(ours, written, rtol=1e-13)
+
+
+def random_product(rng, x, depth):
+    """Products of slices of `x`, through the steps that factors are carried across."""
+    if depth == 0:
+        parts = [x, x[:1], x[:, :1], x[:, :1, :1], x[0, 0], x[1, 2, 3], jnp.ones(x.shape), 2.5]
+        return jnp.asarray(parts[rng.integers(len(parts))])
+    a, b = (random_product(rng, x, depth - 1) for _ in range(2))
+    whole = jnp.broadcast_to(a, x.shape)
+    forms = [
+        lambda: a * b,
+        lambda: -a * b * a,
+        lambda: a / b,
+        lambda: (jnp.zeros(x.shape[1:]) + a) * b,
+        lambda: jnp.abs(a) + b * b,
+        lambda: (whole.T * jnp.broadcast_to(b, x.shape).T).T,
+        lambda: (whole * b).sum(rng.integers(3), keepdims=True),
+        lambda: (whole[None] * b).squeeze(0).sum(0),
+    ]
+    return forms[rng.integers(len(forms))]()
+
+
+def test_reordered_products_keep_their_values(x64):
+    def function(x):
+        return [random_product(np.random.default_rng(seed), x, 3) for seed in range(60)]
+
+    for ours, written in both_ways(function, 0.5 + np.random.default_rng(0).random((3, 20, 4))):
+        assert_allclose(ours, written, rtol=1e-13)
+
+
+def test_reordered_products_keep_what_is_not_finite(x64):
+    def function(x, by):
+        scaled = x * by[:, None]
+        return scaled * 0, (-scaled / 2).sum(1), x / by[0], (x[:, :0] * by[:, None]).sum(1)
+
+    x = np.tile(np.arange(1.0, 21), (4, 1))
+    for ours, written in both_ways(function, x, np.array([0, np.inf, np.nan, 3])):
+        assert_array_equal(ours, written)
+
+
+def test_small_factors_are_multiplied_first(x64):
+    closed = jax.make_jaxpr(lambda x, w, s: (-(x * s) / 2 * w * x).sum(0))(
+        np.ones((5, 40)), np.ones(40), 2.0
+    )
+    steps = factored(closed, ()).eqns
+    assert [step.primitive.name for step in steps if step.outvars[0].aval.size == 200] == ["mul"]
 
 
 def test_only_equal_steps_are_merged(x64):

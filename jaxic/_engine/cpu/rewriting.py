@@ -10,6 +10,7 @@ import jax
 from jax.extend.core import ClosedJaxpr
 
 from jaxic._engine.cpu import arithmetic, loops, movement, products, random_bits
+from jaxic._engine.cpu.factors import factored
 from jaxic._engine.cpu.kernels import as_one_kernel
 from jaxic._engine.cpu.steps import Name, Step, Steps
 from jaxic._engine.cpu.stored import Stored, as_written, plain
@@ -32,7 +33,7 @@ def rewritten(compute: Callable[[], PyTree]) -> PyTree:
 
 
 def _run(closed: ClosedJaxpr, args: Sequence[Stored], in_kernel: bool) -> list[Stored]:
-    steps = Steps(closed, _PURE)
+    steps = Steps(factored(closed, _PURE), _PURE)
     known = {name: plain(value) for name, value in steps.constants.items()}
     known |= zip(steps.inputs, args, strict=True)
     for joined, run in groupby(steps.live, lambda step: not in_kernel and _inline(step.equation)):
