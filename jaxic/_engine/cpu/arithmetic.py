@@ -28,6 +28,8 @@ _VECTORISED = {
     "log1p": special.log1p,
 }
 _WORTH_VECTORISING = 64
+# LLVM works on several terms of a sum at once, and runs out of registers if they are long.
+_COSTLY_TERM = 20
 
 
 def _elementwise(equation: Any, *operands: Stored) -> Stored:
@@ -60,7 +62,7 @@ def _reduction(equation: Any, operand: Stored) -> Stored:
             array = functools.reduce(lax.add, jnp.unstack(array, axis=position))
             cost = (cost + 1) * lengths[position]
         else:
-            if position < array.ndim - 1:
+            if position < array.ndim - 1 or cost > _COSTLY_TERM:
                 # Across rows, it vectorises only the sum of an array that is in memory.
                 array = plain(array, 2).kept().array
             array, cost = plain(array.sum(position), lengths[position]).kept().array, 0

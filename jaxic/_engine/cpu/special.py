@@ -47,9 +47,9 @@ def log1p(x: Array) -> Array:
 
 
 def erf_inv(x: Array) -> Array:
-    # Two short loops run faster than one long one.
+    # Short loops run faster than one long one.
     w = fenced(-_logarithm(1 - x * x))
-    ratio = _polynomial(_ERF_INV_ABOVE, w) / _polynomial(_ERF_INV_BELOW, w)
+    ratio = fenced(_polynomial(_ERF_INV_ABOVE, w)) / fenced(_polynomial(_ERF_INV_BELOW, w))
     return x * jnp.where(jnp.abs(x) < 1, ratio, jnp.where(jnp.abs(x) == 1, jnp.inf, jnp.nan))
 
 
