@@ -99,6 +99,9 @@ class Objective(Node):
         return value
 
     def value(self, point: Array, unit: Units, terms: Any, beta: PyTree) -> Array:
+        if self.expectation is None:
+            return terms.own[0] * self.own_loss(point, unit)
+
         def of_row(x: Array, terms: Any, arm: Array) -> Array:
             value = self.row_value(self.loss(point, x, unit), unit.y, terms)
             if self.expectation != "closed":
@@ -108,8 +111,7 @@ class Objective(Node):
             g = expected(theta, beta, x, unit.z_for_outcome, arm, **unit.keywords)
             return value + terms.masses * g
 
-        rows = self.rows(unit)
-        return jax.vmap(of_row)(rows, terms, arms(len(rows))).sum()
+        return jax.vmap(of_row)(unit.x, terms, arms(unit.n_arms)).sum()
 
     def terms(self, params: dict[str, PyTree], unit: Units, grids: Grid | None) -> Terms:
         weights = unit_weights(self.model, params, unit)

@@ -61,9 +61,7 @@ def orthonormalize(matrix: Array) -> Orthonormal:
 
     state = (matrix.T, identity)
     (columns, coefficients), (shares, squared, dependent) = (
-        _peeled(eliminate, state)
-        if p <= _NARROW < len(matrix)
-        else jax.lax.scan(eliminate, state, jnp.arange(p))
+        _peeled(eliminate, state) if p <= _NARROW else jax.lax.scan(eliminate, state, jnp.arange(p))
     )
     length = jnp.where(dependent, scale, jnp.sqrt(squared))
     columns = jnp.where(dependent, matrix, columns.T) / length

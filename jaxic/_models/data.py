@@ -73,7 +73,9 @@ class Units(NamedTuple):
 
     @property
     def in_arm(self) -> jax.Array:
-        return jax.nn.one_hot(self.arm, self.n_arms, dtype=jnp.float64)
+        # Unlike `one_hot`, it takes the same steps under `vmap`, so the two can share their work.
+        arms = jnp.arange(self.n_arms, dtype=jnp.int32)
+        return (self.arm[..., None] == arms).astype(jnp.float64)
 
     @property
     def own_x(self) -> jax.Array:
