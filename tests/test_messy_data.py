@@ -4,7 +4,7 @@ import causaldata
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import as_frame, study
+from helpers import as_frame, changed, study
 from numpy.testing import assert_allclose
 
 import jaxic
@@ -48,6 +48,17 @@ def test_cents_calendar_years_and_tiny_units(frame):
     assert list(tables[0]["terms"]) == list(tables[1]["terms"])
     for part in ("penalty", "delta"):
         assert_allclose(tables[1][part], tables[0][part], rtol=1e-6)
+
+
+def test_an_estimated_scale_converges_beside_huge_coefficients():
+    model, masks = jaxic.Model(jaxic.Gaussian("estimate")), np.tril(np.ones((3, 3)))
+    for seed in range(5):
+        data = study(seed=seed)
+        plain, *others = (
+            jaxic.score(model, changed(data, y=data.y * unit), masks, "ipwic").penalty
+            for unit in (1, 1e-60, 1e9, 1e12, 1e60)
+        )
+        assert_allclose(others, [plain] * 4, rtol=1e-8)
 
 
 @pytest.mark.parametrize("labels", [(1, 2), ("B", "A"), (0.0, 2.5)], ids=str)

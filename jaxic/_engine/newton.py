@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxic._base.status import Status
-from jaxic._engine.linalg import Inverse, invert, invert_symmetric
+from jaxic._engine.linalg import Inverse, diagonal, invert, invert_symmetric
 from jaxic._engine.trees import all_finite, choose, first_status
 
 MAX_EVALUATIONS = 200
@@ -133,7 +133,9 @@ def _distance(local: Local, inverse: Inverse, step: Array, point: Array, maximiz
         return jnp.max(jnp.where(moving & (size != 0), jnp.abs(size) * jax.lax.rsqrt(variance), 0))
 
     singular = inverse.dropped > 0
-    moving = jnp.abs(step) > 1e-14 * jnp.max(jnp.abs(point))
+    # A coefficient has the outcome's units and a log scale has none, so curvature sets their sizes.
+    size = jnp.sqrt(jnp.abs(diagonal(local.curvature))) if maximize else 1.0
+    moving = jnp.abs(step) * size > 1e-14 * jnp.max(jnp.abs(point) * size)
     # A dropped direction takes no step, so only its equation shows whether it is solved.
     audible = local.spread > 1e-24 * jnp.max(local.spread)
     by_equations = largest_ratio(local.equations, local.spread, moving | (singular & audible))
