@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 
 from jaxic._criteria.nuisance import propensity_equations
-from jaxic._criteria.objective import arms
 from jaxic._criteria.problem import Problem
 from jaxic._criteria.rule import block_limit
 from jaxic._criteria.stack import Rows
@@ -66,7 +65,7 @@ def _gap_and_variance(problem: Problem) -> tuple[Array, Array, Array, Array]:
         )(point)
 
     def in_each_arm(row: Rows, changes: dict[str, Array]) -> Array:
-        return jax.vmap(lambda arm: augmentation(_in_arm(row, arm), changes))(arms(units.n_arms))
+        return jax.vmap(lambda arm: augmentation(_in_arm(row, arm), changes))(units.all_arms)
 
     def chances(rows: Rows) -> Array:
         return jax.vmap(lambda unit: raw_propensity(model, nuisance.params, unit))(rows.unit)
@@ -90,7 +89,7 @@ def _gap_and_variance(problem: Problem) -> tuple[Array, Array, Array, Array]:
             return sum((slopes[name] @ influence[name] for name in slopes), jnp.zeros_like(point))
 
         own = in_each_arm(row, {})
-        return row.unit.in_arm @ own, own + jax.vmap(through_weights)(arms(units.n_arms))
+        return row.unit.in_arm @ own, own + jax.vmap(through_weights)(units.all_arms)
 
     def sums(rows: Rows, counted: Array) -> tuple[Array, Array, Array]:
         gaps, influence = jax.vmap(influence_in_each_arm)(rows)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxic._criteria.objective import Objective, Terms, arms
+from jaxic._criteria.objective import Objective, Terms
 from jaxic._engine.blocks import map_rows
 from jaxic._engine.trees import PyTree, one_row
 from jaxic._models import quadrature
@@ -38,7 +38,7 @@ def place_grids(objective: Objective, beta: PyTree, units: Units) -> Grid | None
                 outcome._log_density(beta, unit, x, arm), support, near, outcome.nodes
             )
 
-        return jax.vmap(of_arm)(unit.x, arms(unit.n_arms))
+        return jax.vmap(of_arm)(unit.x, unit.all_arms)
 
     return map_rows(of_unit, units)
 
@@ -67,7 +67,7 @@ def outcome_error(
             log_p = outcome._log_density(params["outcome"], unit, x, arm)
             return quadrature.error(log_p, support, grid, outcome.nodes, integrand)
 
-        errors = jax.vmap(of_arm)(unit.x, arms(unit.n_arms), grids)
+        errors = jax.vmap(of_arm)(unit.x, unit.all_arms, grids)
         return errors, jnp.abs(_augmenting(objective, params, unit))
 
     errors, sizes = map_rows(of_unit, (units, grids))

@@ -100,6 +100,7 @@ class Objective(Node):
 
     def value(self, point: Array, unit: Units, terms: Any, beta: PyTree) -> Array:
         if self.expectation is None:
+            # The rule scores with `own_loss` too, so the two share their steps.
             return terms.own[0] * self.own_loss(point, unit)
 
         def of_row(x: Array, terms: Any, arm: Array) -> Array:
@@ -111,7 +112,7 @@ class Objective(Node):
             g = expected(theta, beta, x, unit.z_for_outcome, arm, **unit.keywords)
             return value + terms.masses * g
 
-        return jax.vmap(of_row)(unit.x, terms, arms(unit.n_arms)).sum()
+        return jax.vmap(of_row)(unit.x, terms, unit.all_arms).sum()
 
     def terms(self, params: dict[str, PyTree], unit: Units, grids: Grid | None) -> Terms:
         weights = unit_weights(self.model, params, unit)
@@ -123,7 +124,7 @@ class Objective(Node):
             return Terms(own, None, augmenting)
         summarize = self._moments if self.expectation == "moments" else self.nodes
         points, masses = jax.vmap(functools.partial(summarize, params["outcome"], unit))(
-            unit.x, arms(unit.n_arms), grids
+            unit.x, unit.all_arms, grids
         )
         # The series is taken about the unit's outcome, so its constant term joins `own`.
         own = weights.arms if self.expectation == "moments" else own
@@ -163,10 +164,6 @@ class Objective(Node):
             # Any point gives the same slope. The mean is inside the support, and y may not be.
             return jax.lax.stop_gradient(mean), (mean - unit.y)[None]
         return unit.y, jnp.stack([mean - unit.y, (variance + (mean - unit.y) ** 2) / 2])
-
-
-def arms(count: int) -> Array:
-    return jnp.arange(count, dtype=jnp.int32)
 
 
 def expectation_kind(model: Model, degree: float) -> tuple[str, int]:

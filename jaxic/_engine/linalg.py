@@ -91,16 +91,16 @@ def least_squares(x: Array, y: Array, weights: Array) -> Array:
     return fit.basis.to_params @ coordinates
 
 
-def diagonal(matrix: Array) -> Array:
-    """As a sum, which vectorises over a batch."""
+def root_diagonal(matrix: Array) -> Array:
+    """Each coordinate's scale. The diagonal is taken by a sum, which vectorises over a batch."""
     index = jnp.arange(len(matrix))
-    return jnp.where(index == index[:, None], matrix, 0.0).sum(0)
+    return jnp.sqrt(jnp.abs(jnp.where(index == index[:, None], matrix, 0.0).sum(0)))
 
 
 def invert_symmetric(matrix: Array) -> Inverse:
     """Invert by sweeping. Negative pivots are flipped, so the inverse always points uphill."""
     index = jnp.arange(len(matrix))
-    scale = _or_one(jnp.sqrt(jnp.abs(diagonal(matrix))))
+    scale = _or_one(root_diagonal(matrix))
 
     def sweep(work: Array, j: Array) -> tuple[Array, Array]:
         row, here = work[j], index == j

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxic._base.status import Status
-from jaxic._engine.linalg import Inverse, diagonal, invert, invert_symmetric
+from jaxic._engine.linalg import Inverse, invert, invert_symmetric, root_diagonal
 from jaxic._engine.trees import all_finite, choose, first_status
 
 MAX_EVALUATIONS = 200
@@ -134,8 +134,8 @@ def _distance(local: Local, inverse: Inverse, step: Array, point: Array, maximiz
 
     singular = inverse.dropped > 0
     # A coefficient has the outcome's units and a log scale has none, so curvature sets their sizes.
-    size = jnp.sqrt(jnp.abs(diagonal(local.curvature))) if maximize else 1.0
-    moving = jnp.abs(step) * size > 1e-14 * jnp.max(jnp.abs(point) * size)
+    scale = root_diagonal(local.curvature) if maximize else 1.0
+    moving = jnp.abs(step) * scale > 1e-14 * jnp.max(jnp.abs(point) * scale)
     # A dropped direction takes no step, so only its equation shows whether it is solved.
     audible = local.spread > 1e-24 * jnp.max(local.spread)
     by_equations = largest_ratio(local.equations, local.spread, moving | (singular & audible))

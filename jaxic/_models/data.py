@@ -72,10 +72,13 @@ class Units(NamedTuple):
         return self.x.shape[-2]
 
     @property
+    def all_arms(self) -> jax.Array:
+        return jnp.arange(self.n_arms, dtype=jnp.int32)
+
+    @property
     def in_arm(self) -> jax.Array:
         # Unlike `one_hot`, it takes the same steps under `vmap`, so the two can share their work.
-        arms = jnp.arange(self.n_arms, dtype=jnp.int32)
-        return (self.arm[..., None] == arms).astype(jnp.float64)
+        return (self.arm[..., None] == self.all_arms).astype(jnp.float64)
 
     @property
     def own_x(self) -> jax.Array:

@@ -8,7 +8,7 @@ import functools
 import itertools
 import math
 from collections.abc import Container, Iterable
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,10 +16,8 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr
 
 from jaxic._engine.cpu.steps import Steps
-from jaxic._engine.cpu.stored import bind, shape_of
+from jaxic._engine.cpu.stored import Shape, bind, results_of, shape_of
 from jaxic._engine.trees import Function, is_traced
-
-Shape: TypeAlias = tuple[int, ...]
 
 
 class _Product:
@@ -83,8 +81,7 @@ def _apply(equation: Any, operands: list[_Product]) -> list[_Product]:
         product = rule(equation, shape_of(equation.outvars[0]), *operands)
         if product is not None:
             return [product]
-    result = bind(equation, *(operand.value for operand in operands))
-    return list(map(_whole, result if equation.primitive.multiple_results else [result]))
+    return list(map(_whole, results_of(equation, (operand.value for operand in operands))))
 
 
 def _whole(array: Any) -> _Product:
@@ -133,7 +130,7 @@ def _rearrange(equation: Any, shape: Shape, operand: _Product) -> _Product:
     return operand.moved(shape, functools.partial(bind, equation))
 
 
-def _sum(equation: Any, shape: Shape, operand: _Product) -> _Product:
+def _sum(equation: Any, shape: Shape, operand: _Product) -> _Product | None:
     """Factors that are the same in every term go outside the sum."""
     axes, inside, outside = equation.params["axes"], [], []
     for part in operand.factors:
@@ -142,7 +139,7 @@ def _sum(equation: Any, shape: Shape, operand: _Product) -> _Product:
         else:
             outside.append(lax.squeeze(part, axes) if np.ndim(part) else part)
     if not inside:
-        return _whole(bind(equation, operand.value))
+        return None
     return _Product(shape, [bind(equation, _Product(operand.shape, inside).value), *outside])
 
 

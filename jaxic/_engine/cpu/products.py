@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array, lax
@@ -11,6 +11,7 @@ from jaxic._engine.cpu.stored import (
     FEW,
     SHORT,
     Order,
+    Shape,
     Stored,
     best_order,
     bind,
@@ -18,8 +19,6 @@ from jaxic._engine.cpu.stored import (
     without,
 )
 from jaxic._engine.trees import Function
-
-Shape: TypeAlias = tuple[int, ...]
 
 _FEW_TERMS, _MOST_TERMS = 6, 32  # written out in one loop
 _TOGETHER = 6  # sums that one loop keeps in registers

@@ -12,6 +12,7 @@ from jax.experimental.layout import Layout, with_layout_constraint
 from jaxic._engine.cpu.kernels import fenced
 
 Order: TypeAlias = tuple[int, ...]
+Shape: TypeAlias = tuple[int, ...]
 
 SHORT = 16
 # A sum of this many terms is written out, which saves a loop.
@@ -112,10 +113,14 @@ def bind(equation: Any, *arrays: Any, **changes: Any) -> Any:
     return primitive.bind(*arrays, **primitive.get_bind_params(equation.params | changes))
 
 
+def results_of(equation: Any, arrays: Iterable[Any]) -> list[Any]:
+    result = bind(equation, *arrays)
+    return result if equation.primitive.multiple_results else [result]
+
+
 def as_written(equation: Any, *operands: Stored) -> list[Stored]:
-    result = bind(equation, *(operand.kept().value for operand in operands))
-    return [plain(a, 2) for a in (result if equation.primitive.multiple_results else [result])]
+    return [plain(a, 2) for a in results_of(equation, (part.kept().value for part in operands))]
 
 
-def shape_of(variable: Any) -> tuple[int, ...]:
+def shape_of(variable: Any) -> Shape:
     return variable.aval.shape
