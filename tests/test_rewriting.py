@@ -168,6 +168,16 @@ def test_kernels_keep_their_values_at_their_edges(x64, function):
         assert_allclose(ours, written, rtol=1e-11, atol=1e-11)
 
 
+def test_a_program_is_rewritten_the_same_way_every_time(x64):
+    """Otherwise the compile cache would never find it."""
+
+    def text():
+        program = compiling.program()(lambda *parts: jnp.stack(parts).prod(0))
+        return program.jitted(compiling.Effort.LONG_BATCH).lower(*np.ones((12, 20))).as_text()
+
+    assert len({text() for _ in range(5)}) == 1
+
+
 def test_a_rewritten_program_runs_without_jit(x64):
     x = np.linspace(-3, 3, 100)
     with jax.disable_jit():

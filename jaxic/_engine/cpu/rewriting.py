@@ -56,7 +56,7 @@ def _run_each(
 
 def _run_as_kernel(run: list[Step], known: dict[Name, Stored], steps: Steps) -> dict[Name, Stored]:
     """The values that later steps read."""
-    reads = Counter(name for step in run for name in set(step.inputs))
+    reads = Counter(name for step in run for name in dict.fromkeys(step.inputs))
     wanted = [name for step in run for name in step.outputs if steps.readers[name] > reads[name]]
     own = {name: Stored(known[name].array, known[name].order) for name in reads if name in known}
     traced = [stored for stored in own.values() if is_traced(stored.array)]
