@@ -12,7 +12,7 @@ from helpers import python, study
 from numpy.testing import assert_allclose
 
 import jaxic
-from jaxic._engine.compiling import Effort, Program
+from jaxic._runtime.compiling import Effort, Program
 
 SCRIPT = """
 import itertools, json, jax, jaxic, numpy as np, tiny_study
@@ -83,7 +83,7 @@ def test_threads_that_call_a_program_together_share_one_compilation(monkeypatch)
 
 
 def test_chunks_follow_the_devices_memory(monkeypatch):
-    from jaxic._search import devices
+    from jaxic._runtime import devices
 
     class Device:
         def memory_stats(self):

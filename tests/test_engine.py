@@ -12,8 +12,8 @@ from scipy.special import expit
 
 import jaxic
 from jaxic._engine import linalg
-from jaxic._engine.structure import degree
 from jaxic._models import quadrature
+from jaxic._runtime.structure import degree
 
 
 def logistic_score(beta, unit):

@@ -12,8 +12,8 @@ from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxic
-from jaxic._engine import compiling
-from jaxic._engine.cpu.factors import factored
+from jaxic._cpu.factors import factored
+from jaxic._runtime import compiling
 
 
 def every_rule(a, b):
@@ -188,7 +188,7 @@ def test_a_rewritten_program_runs_without_jit(x64):
 def test_a_users_choice_of_library_calls_is_obeyed():
     code = """
 import jax.numpy as jnp, numpy as np
-from jaxic._engine.compiling import Effort, program
+from jaxic._runtime.compiling import Effort, program
 print(program()(lambda y: (y[:, None] * y).sum(0)[0])(np.ones(300), effort=Effort.LONG_BATCH))
 """
     flags = "--xla_cpu_experimental_ynn_fusion_type=LIBRARY_FUSION_TYPE_REDUCE"

@@ -15,7 +15,8 @@ from scipy.special import expit
 
 import jaxic
 from examples.calibration import sample
-from jaxic._search import progress, strategies
+from jaxic._runtime import progress
+from jaxic._search import strategies
 
 LALONDE = {"treatment": "treat", "confounders": COVARIATES}
 FORMULA = f"re78 ~ treat + {COVARIATES}"

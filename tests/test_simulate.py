@@ -18,7 +18,7 @@ from tiny_study import MASKS, MODEL, generate, run
 import jaxic
 from examples.paper import __main__ as paper
 from examples.paper import continuous
-from jaxic._search import devices
+from jaxic._runtime import devices
 from jaxic._simulation.chunks import Chunks
 
 

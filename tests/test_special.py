@@ -5,7 +5,7 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import erfinv
 
-from jaxic._engine.cpu import special
+from jaxic._cpu import special
 
 
 def test_the_exponential_matches_numpy(x64):

@@ -14,13 +14,13 @@ from jaxic._base.choices import SEARCHES, Criterion, Estimator, Missing, Risk, S
 from jaxic._base.errors import FitError, InputError, check_choice, spell_checked, warn
 from jaxic._base.status import Status
 from jaxic._criteria.options import Method, checked_method
-from jaxic._engine.precision import in_float64
 from jaxic._frames import formulas, terms
 from jaxic._frames.request import Request
 from jaxic._frames.sample import Sample, read_sample
 from jaxic._models.likelihood import Family
 from jaxic._models.outcome import Outcome
 from jaxic._models.propensity import KnownPropensity, Propensity
+from jaxic._runtime.precision import in_float64
 from jaxic._search.strategies import Listed, Plan, plan_for
 
 

@@ -15,14 +15,14 @@ from jaxic._criteria.candidate import Score, Solution
 from jaxic._criteria.detail import detail
 from jaxic._criteria.means import arm_means_with_influence, predictions
 from jaxic._criteria.paper_matrices import Matrices
-from jaxic._engine.blocks import sum_clusters
-from jaxic._engine.precision import in_float64
-from jaxic._engine.trees import to_numpy
 from jaxic._frames import columns, diagnostics, effects, rank
 from jaxic._frames.design import check_row_wise
 from jaxic._frames.diagnostics import Diagnostics
 from jaxic._report import plots
 from jaxic._report.text import Summary
+from jaxic._runtime.blocks import sum_clusters
+from jaxic._runtime.precision import in_float64
+from jaxic._runtime.trees import to_numpy
 from jaxic._search.score import free_matrices
 
 

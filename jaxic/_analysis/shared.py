@@ -13,14 +13,14 @@ from jaxic._criteria.candidate import Solution, largest_solution
 from jaxic._criteria.nuisance import Nuisance
 from jaxic._criteria.options import Method, bind_for
 from jaxic._criteria.problem import Problem
-from jaxic._engine.compiling import program
-from jaxic._engine.trees import to_numpy
 from jaxic._frames import diagnostics
 from jaxic._frames.diagnostics import Weighting
 from jaxic._frames.sample import Sample
 from jaxic._models import weights
 from jaxic._models.data import Data, Units
 from jaxic._models.model import Model
+from jaxic._runtime.compiling import program
+from jaxic._runtime.trees import to_numpy
 from jaxic._search.preparation import fit_shared, raise_for_failure, separated_blocks
 
 

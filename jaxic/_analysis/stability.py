@@ -14,10 +14,10 @@ from jaxic._analysis.summaries import joined
 from jaxic._base.choices import Contrast
 from jaxic._base.errors import FitError, check_between, check_count, warn
 from jaxic._base.status import Status, commonest
-from jaxic._engine.precision import in_float64
 from jaxic._frames import effects
 from jaxic._report import plots
 from jaxic._report.text import Summary, page
+from jaxic._runtime.precision import in_float64
 from jaxic._search.strategies import Plan
 from jaxic._simulation.bootstrap import Resampled, resample
 

@@ -16,11 +16,11 @@ from jaxic._criteria.nuisance import propensity_equations
 from jaxic._criteria.problem import Problem
 from jaxic._criteria.rule import block_limit
 from jaxic._criteria.stack import Rows
-from jaxic._engine.blocks import sum_blocks, sum_clusters
-from jaxic._engine.compiling import program
 from jaxic._engine.newton import is_usable
-from jaxic._engine.trees import to_numpy
 from jaxic._models.weights import raw_propensity, unit_weights
+from jaxic._runtime.blocks import sum_blocks, sum_clusters
+from jaxic._runtime.compiling import program
+from jaxic._runtime.trees import to_numpy
 
 LEVEL = 0.01
 # Skewed weights make the observed variance too small in most samples, and the variance over all

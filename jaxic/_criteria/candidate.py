@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxic._base.status import Status
+from jaxic._base.types import Function, PyTree
 from jaxic._criteria.options import Method
 from jaxic._criteria.problem import Problem, climb, restricted
 from jaxic._criteria.rule import Totals, totals
 from jaxic._criteria.tables import Tables, looked_up, tabulate
 from jaxic._engine.linalg import orthonormalize
 from jaxic._engine.newton import is_usable, quadratic_step
-from jaxic._engine.trees import Function, PyTree, all_finite, first_status
+from jaxic._runtime.trees import all_finite, first_status
 
 
 class Score(NamedTuple):

@@ -9,8 +9,8 @@ from jaxic._criteria.candidate import Score, Solution, assemble
 from jaxic._criteria.options import Method
 from jaxic._criteria.problem import Problem
 from jaxic._criteria.rule import independent, summed, unit_shares
-from jaxic._engine.blocks import map_rows
-from jaxic._engine.compiling import program
+from jaxic._runtime.blocks import map_rows
+from jaxic._runtime.compiling import program
 
 
 class Detail(NamedTuple):

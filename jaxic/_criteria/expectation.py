@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxic._base.types import PyTree
 from jaxic._criteria.objective import Objective, Terms
-from jaxic._engine.blocks import map_rows
-from jaxic._engine.trees import PyTree, one_row
 from jaxic._models import quadrature
 from jaxic._models.data import Units
 from jaxic._models.quadrature import Grid
 from jaxic._models.robust import Robust
 from jaxic._models.weights import unit_weights
+from jaxic._runtime.blocks import map_rows
+from jaxic._runtime.trees import one_row
 
 
 def needs_quadrature(objective: Objective, beta: PyTree, units: Units, augmented: bool) -> bool:

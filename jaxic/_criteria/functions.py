@@ -11,11 +11,11 @@ from jaxic._criteria.masks import flat_masks
 from jaxic._criteria.nuisance import fit_nuisance
 from jaxic._criteria.options import Method, bind_for, checked_method
 from jaxic._criteria.problem import build_problem
-from jaxic._engine.compiling import with_room
-from jaxic._engine.precision import require_x64
-from jaxic._engine.trees import is_traced
 from jaxic._models.data import Data, Units
 from jaxic._models.model import Model
+from jaxic._runtime.compiling import with_room
+from jaxic._runtime.precision import require_x64
+from jaxic._runtime.trees import is_traced
 
 # The size of the batch behind a traced mask cannot be seen from inside `vmap`.
 _ASSUMED_BATCH = 32

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxic._base.types import PyTree
 from jaxic._criteria.objective import Objective, Terms
-from jaxic._engine.blocks import block_rows, sum_blocks
 from jaxic._engine.newton import Local
-from jaxic._engine.trees import PyTree
 from jaxic._models.data import Units
+from jaxic._runtime.blocks import block_rows, sum_blocks
 
 
 class _Sums(NamedTuple):

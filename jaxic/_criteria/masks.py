@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxic._base.errors import InputError
-from jaxic._engine.precision import is_number_list
-from jaxic._engine.trees import is_traced
 from jaxic._models.binding import n_coefficients
 from jaxic._models.data import Units
 from jaxic._models.model import Model
+from jaxic._runtime.precision import is_number_list
+from jaxic._runtime.trees import is_traced
 
 
 def flat_masks(model: Model, units: Units, masks: Any, *, batched: bool) -> Any:

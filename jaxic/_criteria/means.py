@@ -6,8 +6,8 @@ from jax import Array
 
 from jaxic._criteria.objective import Objective
 from jaxic._criteria.stack import Stack
-from jaxic._engine.compiling import program
 from jaxic._models.weights import all_weights
+from jaxic._runtime.compiling import program
 
 
 @jax.jit

@@ -9,16 +9,17 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxic._base.status import Status
-from jaxic._engine.blocks import thinned
+from jaxic._base.types import PyTree
 from jaxic._engine.fitting import Block, fit_block
-from jaxic._engine.functions import traced_once
-from jaxic._engine.trees import PyTree, first_status
 from jaxic._models import quadrature, weights
 from jaxic._models.data import Units
 from jaxic._models.likelihood import Family
 from jaxic._models.model import Model
 from jaxic._models.propensity import Propensity, balance_equations
 from jaxic._models.robust import Robust, trimmed_start
+from jaxic._runtime.blocks import thinned
+from jaxic._runtime.functions import traced_once
+from jaxic._runtime.trees import first_status
 
 # At the limit of a separated fit, a vanishing probability is far below this.
 VANISHING = 1e-6

@@ -14,15 +14,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxic._engine.functions import traced_once
+from jaxic._base.types import PyTree
 from jaxic._engine.linalg import Basis
-from jaxic._engine.trees import Node, PyTree
 from jaxic._models import quadrature
 from jaxic._models.data import Units
 from jaxic._models.likelihood import Family, shifted
 from jaxic._models.model import Model
 from jaxic._models.quadrature import Grid
 from jaxic._models.weights import unit_weights
+from jaxic._runtime.functions import traced_once
+from jaxic._runtime.trees import Node
 
 Loss: TypeAlias = Callable[[Array], Array]
 

@@ -12,7 +12,7 @@ from jaxic._criteria.options import Method
 from jaxic._criteria.problem import Problem
 from jaxic._criteria.rule import independent, scored
 from jaxic._criteria.stack import Rows
-from jaxic._engine.compiling import program
+from jaxic._runtime.compiling import program
 
 
 class Matrices(NamedTuple):

@@ -13,19 +13,19 @@ from jaxic._criteria import expectation
 from jaxic._criteria.nuisance import Nuisance
 from jaxic._criteria.objective import Objective, expectation_kind
 from jaxic._criteria.stack import Rows, Stack
-from jaxic._engine.blocks import map_rows, sum_blocks, thinned
 from jaxic._engine.fitting import maximize
 from jaxic._engine.linalg import Basis, orthonormalize
 from jaxic._engine.newton import Local, Root, is_usable, newton, quadratic_step
 from jaxic._engine.optimizers import descend
-from jaxic._engine.structure import is_quadratic
-from jaxic._engine.trees import Node, first_status, one_row
 from jaxic._models import quadrature
 from jaxic._models.binding import degree_in_y
 from jaxic._models.data import Units
 from jaxic._models.likelihood import Family
 from jaxic._models.model import Model
 from jaxic._models.weights import all_weights
+from jaxic._runtime.blocks import map_rows, sum_blocks, thinned
+from jaxic._runtime.structure import is_quadratic
+from jaxic._runtime.trees import Node, first_status, one_row
 
 
 class Problem(Node):

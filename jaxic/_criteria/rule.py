@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxic._base.types import Function
 from jaxic._criteria.options import Method
 from jaxic._criteria.stack import Rows, Stack
-from jaxic._engine.blocks import block_rows, sum_blocks, sum_clusters
-from jaxic._engine.trees import Function, row_count
 from jaxic._models.weights import unit_weights
+from jaxic._runtime.blocks import block_rows, sum_blocks, sum_clusters
+from jaxic._runtime.trees import row_count
 
 
 class Shares(NamedTuple):

@@ -6,16 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxic._base.types import PyTree
 from jaxic._criteria.index import index_local
 from jaxic._criteria.nuisance import Nuisance
 from jaxic._criteria.objective import Objective, Terms
-from jaxic._engine.blocks import sum_blocks
 from jaxic._engine.fitting import local_objective
 from jaxic._engine.newton import Local
-from jaxic._engine.structure import degree
-from jaxic._engine.trees import PyTree, one_row
 from jaxic._models.data import Units
 from jaxic._models.quadrature import Grid
+from jaxic._runtime.blocks import sum_blocks
+from jaxic._runtime.structure import degree
+from jaxic._runtime.trees import one_row
 
 
 class Rows(NamedTuple):

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxic._base.types import Function, PyTree
 from jaxic._criteria.options import Method
 from jaxic._criteria.rule import Totals, block_limit, independent, unit_shares
 from jaxic._criteria.stack import Rows, Stack
-from jaxic._engine.blocks import sum_blocks
-from jaxic._engine.trees import Function, PyTree
+from jaxic._runtime.blocks import sum_blocks
 
 
 class Tables(NamedTuple):

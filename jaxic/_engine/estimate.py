@@ -9,14 +9,15 @@ import numpy as np
 
 from jaxic._base.errors import InputError
 from jaxic._base.status import Status
+from jaxic._base.types import Function, PyTree
 from jaxic._engine import inputs
-from jaxic._engine.blocks import sum_clusters
-from jaxic._engine.compiling import with_room
 from jaxic._engine.fitting import fit_block
-from jaxic._engine.functions import checked_function, describe, size_of, traced_once, trial
 from jaxic._engine.optimizers import check_optimizer
-from jaxic._engine.precision import as_floats, is_number_list, require_x64
-from jaxic._engine.trees import Function, PyTree, is_traced, one_row, to_numpy
+from jaxic._runtime.blocks import sum_clusters
+from jaxic._runtime.compiling import with_room
+from jaxic._runtime.functions import checked_function, describe, size_of, traced_once, trial
+from jaxic._runtime.precision import as_floats, is_number_list, require_x64
+from jaxic._runtime.trees import is_traced, one_row, to_numpy
 
 
 class Estimate(NamedTuple):

@@ -9,12 +9,13 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxic._base.status import Status
-from jaxic._engine.blocks import map_rows, sum_blocks, thinned
+from jaxic._base.types import Function, PyTree
 from jaxic._engine.linalg import Basis, orthonormalize
 from jaxic._engine.newton import Local, Root, newton, quadratic_step
 from jaxic._engine.optimizers import descend
-from jaxic._engine.structure import is_quadratic
-from jaxic._engine.trees import Function, PyTree, choose, one_row
+from jaxic._runtime.blocks import map_rows, sum_blocks, thinned
+from jaxic._runtime.structure import is_quadratic
+from jaxic._runtime.trees import choose, one_row
 
 
 class Fitted(NamedTuple):

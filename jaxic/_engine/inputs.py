@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxic._base.errors import InputError
-from jaxic._engine.blocks import cluster_codes
-from jaxic._engine.precision import as_float
-from jaxic._engine.trees import PyTree, is_traced
+from jaxic._base.types import PyTree
+from jaxic._runtime.blocks import cluster_codes
+from jaxic._runtime.precision import as_float
+from jaxic._runtime.trees import is_traced
 
 
 def check_rows(tree: PyTree, name: str, n: int) -> None:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxic._engine.trees import Function
+from jaxic._base.types import Function
 
 # A column is dependent when this small a share of it lies outside the span of those before it.
 DEPENDENT = 1e-10

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxic._base.status import Status
 from jaxic._engine.linalg import Inverse, invert, invert_symmetric, root_diagonal
-from jaxic._engine.trees import all_finite, choose, first_status
+from jaxic._runtime.trees import all_finite, choose, first_status
 
 MAX_EVALUATIONS = 200
 # Distances to the solution, in standard errors, so that no tolerance has units.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxic._base.errors import InputError
-from jaxic._engine.trees import all_finite
+from jaxic._runtime.trees import all_finite
 
 STEPS = 500
 

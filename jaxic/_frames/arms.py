@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxic._base.choices import TARGETS
 from jaxic._base.errors import InputError, check_choice, listing, unknown
-from jaxic._engine.precision import as_float
 from jaxic._frames import columns
+from jaxic._runtime.precision import as_float
 
 MAX_ARMS = 20
 

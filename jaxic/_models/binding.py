@@ -9,17 +9,6 @@ import numpy as np
 
 from jaxic._base.errors import InputError
 from jaxic._engine import inputs
-from jaxic._engine.functions import (
-    check_shape,
-    checked_function,
-    describe,
-    size_of,
-    traced_once,
-    trial,
-)
-from jaxic._engine.precision import as_float
-from jaxic._engine.structure import degree
-from jaxic._engine.trees import is_traced, one_row
 from jaxic._models.data import Data, Units, checked_units, require
 from jaxic._models.likelihood import Family, Likelihood
 from jaxic._models.model import Model
@@ -27,6 +16,17 @@ from jaxic._models.outcome import Regression
 from jaxic._models.propensity import KnownPropensity, Propensity, built_in_propensity
 from jaxic._models.robust import Robust
 from jaxic._models.support import contains, in_words
+from jaxic._runtime.functions import (
+    check_shape,
+    checked_function,
+    describe,
+    size_of,
+    traced_once,
+    trial,
+)
+from jaxic._runtime.precision import as_float
+from jaxic._runtime.structure import degree
+from jaxic._runtime.trees import is_traced, one_row
 
 _SCALAR = jax.ShapeDtypeStruct((), np.float64)
 

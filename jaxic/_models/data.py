@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxic._base.errors import InputError
+from jaxic._base.types import PyTree
 from jaxic._engine import inputs
-from jaxic._engine.precision import as_float, as_floats
-from jaxic._engine.trees import Node, PyTree, is_traced
+from jaxic._runtime.precision import as_float, as_floats
+from jaxic._runtime.trees import Node, is_traced
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

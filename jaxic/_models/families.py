@@ -12,11 +12,11 @@ from jax import Array
 from jax.scipy.special import gammaln, log_ndtr
 
 from jaxic._base.errors import InputError, check_between, check_choice
-from jaxic._engine.functions import Bound
-from jaxic._engine.trees import Function
+from jaxic._base.types import Function
 from jaxic._models.likelihood import Family
 from jaxic._models.special import polynomial, softplus
 from jaxic._models.support import BINARY
+from jaxic._runtime.functions import Bound
 
 Estimated = float | Literal["estimate"]
 

@@ -9,14 +9,15 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxic._base.errors import InputError, check_count
-from jaxic._engine.functions import Bound, checked_function, describe, traced_once
+from jaxic._base.types import Function, PyTree
 from jaxic._engine.linalg import least_squares
-from jaxic._engine.precision import as_floats
-from jaxic._engine.structure import degree
-from jaxic._engine.trees import Function, Node, PyTree
 from jaxic._models import quadrature
 from jaxic._models.data import Units
 from jaxic._models.support import Support, SupportLike, checked_support, inferred_support
+from jaxic._runtime.functions import Bound, checked_function, describe, traced_once
+from jaxic._runtime.precision import as_floats
+from jaxic._runtime.structure import degree
+from jaxic._runtime.trees import Node
 
 
 class Likelihood(Node):

@@ -6,10 +6,10 @@ from typing import Any
 from jaxic._base.choices import PROPENSITIES, TARGETS
 from jaxic._base.errors import InputError, check_between, check_choice
 from jaxic._engine.optimizers import check_optimizer
-from jaxic._engine.trees import Node
 from jaxic._models.likelihood import Family, check_likelihood
 from jaxic._models.outcome import Outcome
 from jaxic._models.propensity import KnownPropensity, Propensity
+from jaxic._runtime.trees import Node
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

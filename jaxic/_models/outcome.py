@@ -7,14 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxic._base.errors import InputError, check_count
-from jaxic._engine.functions import Bound, checked_function, traced_once
-from jaxic._engine.precision import as_floats
-from jaxic._engine.trees import Function, Node, PyTree
+from jaxic._base.types import Function, PyTree
 from jaxic._models import quadrature
 from jaxic._models.data import Units
 from jaxic._models.likelihood import Family, shifted
 from jaxic._models.quadrature import LogDensity
 from jaxic._models.support import Support, SupportLike, checked_support
+from jaxic._runtime.functions import Bound, checked_function, traced_once
+from jaxic._runtime.precision import as_floats
+from jaxic._runtime.trees import Node
 
 
 class Outcome(Node):

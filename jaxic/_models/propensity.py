@@ -9,10 +9,11 @@ from jax import Array
 from jax.scipy.special import log_ndtr
 
 from jaxic._base.errors import InputError
-from jaxic._engine.functions import Bound, checked_function
-from jaxic._engine.precision import as_floats
-from jaxic._engine.trees import Function, Node, PyTree
+from jaxic._base.types import Function, PyTree
 from jaxic._models.special import softplus
+from jaxic._runtime.functions import Bound, checked_function
+from jaxic._runtime.precision import as_floats
+from jaxic._runtime.trees import Node
 
 
 class Propensity(Node):

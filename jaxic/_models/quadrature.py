@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxic._engine.structure import is_quadratic
 from jaxic._models.support import Support
+from jaxic._runtime.structure import is_quadratic
 
 LogDensity: TypeAlias = Callable[[Array], Array]
 

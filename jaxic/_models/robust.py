@@ -9,9 +9,9 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxic._base.errors import InputError, check_between
+from jaxic._base.types import Function, PyTree
 from jaxic._engine.fitting import maximize, params_of
 from jaxic._engine.newton import is_usable
-from jaxic._engine.trees import Function, PyTree
 from jaxic._models import quadrature
 from jaxic._models.data import Units
 from jaxic._models.families import as_family

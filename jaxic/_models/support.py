@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from jaxic._base.errors import InputError, check_choice
-from jaxic._engine.functions import describe
-from jaxic._engine.precision import as_float
-from jaxic._engine.structure import is_quadratic
-from jaxic._engine.trees import Function
+from jaxic._base.types import Function
+from jaxic._runtime.functions import describe
+from jaxic._runtime.precision import as_float
+from jaxic._runtime.structure import is_quadratic
 
 Support: TypeAlias = str | tuple[Any, ...]
 SupportLike: TypeAlias = Literal["real", "positive", "count"] | Sequence[Any]

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxic._engine.functions import traced_once
-from jaxic._engine.trees import PyTree
+from jaxic._base.types import PyTree
 from jaxic._models.data import Units
 from jaxic._models.model import Model
+from jaxic._runtime.functions import traced_once
 
 
 class Weights(NamedTuple):

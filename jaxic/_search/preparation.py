@@ -9,12 +9,12 @@ from jaxic._base.status import Status
 from jaxic._criteria.nuisance import Nuisance, fit_nuisance
 from jaxic._criteria.options import Method
 from jaxic._criteria.problem import Problem, build_problem
-from jaxic._engine.compiling import program
-from jaxic._engine.functions import describe
 from jaxic._models.data import Units
 from jaxic._models.likelihood import Family, name_of
 from jaxic._models.model import Model
 from jaxic._models.robust import Robust
+from jaxic._runtime.compiling import program
+from jaxic._runtime.functions import describe
 
 compiled_nuisance = program()(fit_nuisance)
 

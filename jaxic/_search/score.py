@@ -13,11 +13,11 @@ from jaxic._criteria.masks import flat_masks
 from jaxic._criteria.options import Method, bind_for, checked_method
 from jaxic._criteria.paper_matrices import Matrices, paper_matrices
 from jaxic._criteria.problem import Problem
-from jaxic._engine.precision import in_float64
-from jaxic._engine.trees import is_traced, to_numpy
 from jaxic._models.binding import n_coefficients
 from jaxic._models.data import Data
 from jaxic._models.model import Model
+from jaxic._runtime.precision import in_float64
+from jaxic._runtime.trees import is_traced, to_numpy
 from jaxic._search.preparation import fit_shared, raise_for_failure, warn_of_separation
 from jaxic._search.scorer import Scorer
 

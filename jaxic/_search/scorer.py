@@ -7,17 +7,18 @@ import jax
 import numpy as np
 
 from jaxic._base.status import Status
+from jaxic._base.types import PyTree
 from jaxic._criteria.candidate import Score, Solution, evaluate, solve, tables_for
 from jaxic._criteria.options import Method
 from jaxic._criteria.problem import Problem
 from jaxic._criteria.rule import block_limit
 from jaxic._criteria.tables import Tables, tabulate
-from jaxic._engine.blocks import CPU_BATCH
-from jaxic._engine.compiling import Effort, program
-from jaxic._engine.trees import PyTree, to_numpy
-from jaxic._search import devices
+from jaxic._runtime import devices
+from jaxic._runtime.blocks import CPU_BATCH
+from jaxic._runtime.compiling import Effort, program
+from jaxic._runtime.progress import progress
+from jaxic._runtime.trees import to_numpy
 from jaxic._search.preparation import with_optimizer
-from jaxic._search.progress import progress
 
 _compiled_tables = program(1, 3)(tabulate)
 _ROWS_A_LOOKUP = 32  # a tabulated candidate takes as long as a pass over this many rows

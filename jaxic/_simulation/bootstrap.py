@@ -11,17 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxic._base.status import Status
+from jaxic._base.types import PyTree
 from jaxic._criteria.candidate import evaluate, solve, tables_for, tables_pay
 from jaxic._criteria.means import arm_means
 from jaxic._criteria.nuisance import fit_nuisance
 from jaxic._criteria.options import Method
 from jaxic._criteria.problem import Problem, build_problem
-from jaxic._engine.compiling import program
-from jaxic._engine.trees import PyTree, to_numpy
 from jaxic._models.data import Units
 from jaxic._models.model import Model
-from jaxic._search import devices, strategies
-from jaxic._search.progress import progress
+from jaxic._runtime import devices
+from jaxic._runtime.compiling import program
+from jaxic._runtime.progress import progress
+from jaxic._runtime.trees import to_numpy
+from jaxic._search import strategies
 from jaxic._search.scorer import candidate_bytes
 from jaxic._search.strategies import Plan
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxic._engine.compiling import Effort
 from jaxic._models.data import Units
-from jaxic._search import devices
+from jaxic._runtime import devices
+from jaxic._runtime.compiling import Effort
 
 _CPU_BATCH = 16  # fewer leave the kernels too short, and more fall out of the cache
 _MOST_ROUNDS, _FEWEST_CALLS = 16, 16

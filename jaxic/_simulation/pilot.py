@@ -8,15 +8,16 @@ from jax import Array
 
 from jaxic._base.errors import FitError
 from jaxic._base.status import Status
+from jaxic._base.types import Function
 from jaxic._criteria.candidate import largest_solution
 from jaxic._criteria.nuisance import fit_nuisance
 from jaxic._criteria.problem import build_problem
-from jaxic._engine.compiling import Effort, program
 from jaxic._engine.newton import is_usable
-from jaxic._engine.trees import Function, first_status, to_numpy
 from jaxic._models.data import Units
 from jaxic._models.model import Model
-from jaxic._search import devices
+from jaxic._runtime import devices
+from jaxic._runtime.compiling import Effort, program
+from jaxic._runtime.trees import first_status, to_numpy
 from jaxic._search.preparation import fit_shared, raise_for_failure
 from jaxic._simulation.replication import PILOT, TRAINING, Experiment, Limits, fit_candidates
 

@@ -9,19 +9,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxic._base.errors import InputError
+from jaxic._base.types import Function, PyTree
 from jaxic._criteria.candidate import assemble, solve, sums_for, tables_for
 from jaxic._criteria.masks import flat_masks
 from jaxic._criteria.nuisance import Nuisance, fit_nuisance
 from jaxic._criteria.options import Method, bind_for
 from jaxic._criteria.problem import build_problem, build_stack
 from jaxic._criteria.rule import scored
-from jaxic._engine.compiling import program
-from jaxic._engine.functions import describe, traced_once
 from jaxic._engine.linalg import Basis
-from jaxic._engine.trees import Function, Node, PyTree
 from jaxic._models.data import Data, Units
 from jaxic._models.model import Model
-from jaxic._search import devices
+from jaxic._runtime import devices
+from jaxic._runtime.compiling import program
+from jaxic._runtime.functions import describe, traced_once
+from jaxic._runtime.trees import Node
 
 RISK = Method("ipwic", "ipw", "target", False)
 # Streams of keys. Changing one would change every stored study.

@@ -12,14 +12,15 @@ import numpy as np
 from jaxic._base.choices import Risk
 from jaxic._base.errors import InputError, JaxicError, check_count, first_line, spell_checked, warn
 from jaxic._base.status import commonest
+from jaxic._base.types import Function
 from jaxic._criteria.masks import flat_masks
-from jaxic._engine.compiling import Effort
-from jaxic._engine.functions import checked_function, describe
-from jaxic._engine.precision import in_float64
-from jaxic._engine.trees import Function, to_numpy
 from jaxic._models.data import Units
 from jaxic._models.model import Model
-from jaxic._search.progress import progress
+from jaxic._runtime.compiling import Effort
+from jaxic._runtime.functions import checked_function, describe
+from jaxic._runtime.precision import in_float64
+from jaxic._runtime.progress import progress
+from jaxic._runtime.trees import to_numpy
 from jaxic._simulation import arguments, pilot
 from jaxic._simulation.checkpoint import FIELDS, Checkpoint
 from jaxic._simulation.chunks import plan_chunks

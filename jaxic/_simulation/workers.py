@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from jaxic._base.errors import InputError
-from jaxic._engine.compiling import Effort
-from jaxic._engine.precision import in_float64
-from jaxic._search import devices
+from jaxic._runtime import devices
+from jaxic._runtime.compiling import Effort
+from jaxic._runtime.precision import in_float64
 from jaxic._simulation.chunks import Chunks
 from jaxic._simulation.replication import Experiment, Limits, replicate_chunk
 

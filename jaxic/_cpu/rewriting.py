@@ -9,12 +9,12 @@ from typing import Any
 import jax
 from jax.extend.core import ClosedJaxpr
 
-from jaxic._engine.cpu import arithmetic, loops, movement, products, random_bits
-from jaxic._engine.cpu.factors import factored
-from jaxic._engine.cpu.kernels import as_one_kernel
-from jaxic._engine.cpu.steps import Name, Step, Steps
-from jaxic._engine.cpu.stored import Stored, as_written, plain
-from jaxic._engine.trees import PyTree, is_traced
+from jaxic._base.types import PyTree
+from jaxic._cpu import arithmetic, loops, movement, products, random_bits
+from jaxic._cpu.factors import factored
+from jaxic._cpu.kernels import as_one_kernel
+from jaxic._cpu.steps import Name, Step, Steps
+from jaxic._cpu.stored import Stored, as_written, is_tracer, plain
 
 # The rules read the parameters of JAX's primitives, so a later JAX runs the program as written.
 FIRST_UNTESTED_JAX = (0, 13)
@@ -59,7 +59,7 @@ def _run_as_kernel(run: list[Step], known: dict[Name, Stored], steps: Steps) -> 
     reads = Counter(name for step in run for name in dict.fromkeys(step.inputs))
     wanted = [name for step in run for name in step.outputs if steps.readers[name] > reads[name]]
     own = {name: Stored(known[name].array, known[name].order) for name in reads if name in known}
-    traced = [stored for stored in own.values() if is_traced(stored.array)]
+    traced = [stored for stored in own.values() if is_tracer(stored.array)]
 
     def compute(arrays: list[Any]) -> list[Any]:
         for stored, array in zip(traced, arrays, strict=True):

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import Chebyshev, Polynomial
 
-from jaxic._engine.cpu.kernels import fenced
+from jaxic._cpu.kernels import fenced
 
 _FRACTION_BITS, _BIAS = 52, 1023
 _FRACTION = np.uint64(2**_FRACTION_BITS - 1)

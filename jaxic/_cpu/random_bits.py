@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxic._engine.cpu.stored import Order, Stored, as_written, best_order, plain, shape_of
-from jaxic._engine.trees import Function
+from jaxic._base.types import Function
+from jaxic._cpu.stored import Order, Stored, as_written, best_order, plain, shape_of
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = np.uint32(0x1BD11BDA)

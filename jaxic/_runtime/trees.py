@@ -1,14 +1,13 @@
 """Pytree helpers, and a base class whose instances pass through `jit` and `vmap`."""
 
-from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, Self, TypeAlias
+from collections.abc import Hashable
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-PyTree: TypeAlias = Any
-Function: TypeAlias = Callable[..., Any]
+from jaxic._base.types import PyTree
 
 
 class Node:

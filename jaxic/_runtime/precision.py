@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxic._base.errors import InputError, JaxicError
-from jaxic._engine.trees import PyTree, is_traced
+from jaxic._base.types import PyTree
+from jaxic._runtime.trees import is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")

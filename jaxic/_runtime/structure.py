@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxic._engine.trees import Function, PyTree
+from jaxic._base.types import Function, PyTree
 
 _LINEAR = frozenset({
     "add", "add_any", "broadcast_in_dim", "concatenate", "copy", "cumsum", "neg", "pad",

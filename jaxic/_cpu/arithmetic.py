@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxic._engine.cpu import special
-from jaxic._engine.cpu.stored import FEW, SHORT, Stored, best_order, bind, plain, shape_of, without
-from jaxic._engine.trees import Function
+from jaxic._base.types import Function
+from jaxic._cpu import special
+from jaxic._cpu.stored import FEW, SHORT, Stored, best_order, bind, plain, shape_of, without
 
 _FREE = ("bitcast_convert_type", "copy", "neg", "stop_gradient")
 _SIMPLE = (

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxic._engine.cpu.rewriting import FIRST_UNTESTED_JAX, rewritten
-from jaxic._engine.trees import Function
+from jaxic._base.types import Function
+from jaxic._cpu.rewriting import FIRST_UNTESTED_JAX, rewritten
 
 _LARGE_ARRAY = 2**18
 # From this many rows times candidates, rewriting a batch saves about the time that it takes.

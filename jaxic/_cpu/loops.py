@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 import jax
 from jax.extend.core import ClosedJaxpr
 
-from jaxic._engine.cpu.stored import Order, Stored, best_order, bind, plain, shape_of
-from jaxic._engine.trees import Function
+from jaxic._base.types import Function
+from jaxic._cpu.stored import Order, Stored, best_order, bind, plain, shape_of
 
 Run: TypeAlias = Callable[[ClosedJaxpr, list[Stored]], list[Stored]]
 

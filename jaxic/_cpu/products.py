@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array, lax
 
-from jaxic._engine.cpu.stored import (
+from jaxic._base.types import Function
+from jaxic._cpu.stored import (
     FEW,
     SHORT,
     Order,
@@ -18,7 +19,6 @@ from jaxic._engine.cpu.stored import (
     shape_of,
     without,
 )
-from jaxic._engine.trees import Function
 
 _FEW_TERMS, _MOST_TERMS = 6, 32  # written out in one loop
 _TOGETHER = 6  # sums that one loop keeps in registers

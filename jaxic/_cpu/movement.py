@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxic._engine.cpu.stored import FEW, SHORT, Stored, best_order, bind, plain, shape_of, without
-from jaxic._engine.trees import Function
+from jaxic._base.types import Function
+from jaxic._cpu.stored import FEW, SHORT, Stored, best_order, bind, plain, shape_of, without
 
 
 def _transpose(equation: Any, operand: Stored) -> Stored:

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxic._engine.blocks import CPU_BATCH
-from jaxic._engine.precision import in_float64
-from jaxic._engine.trees import Function, PyTree
+from jaxic._base.types import Function, PyTree
+from jaxic._runtime.blocks import CPU_BATCH
+from jaxic._runtime.precision import in_float64
 
 T = TypeVar("T")
 U = TypeVar("U")

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxic._base.errors import InputError, JaxicError, first_line
-from jaxic._engine.trees import Function
+from jaxic._base.types import Function
 
 
 def checked_function(function: Any, role: str) -> Function:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jax.experimental.layout import Layout, with_layout_constraint
 
-from jaxic._engine.cpu.kernels import fenced
+from jaxic._cpu.kernels import fenced
 
 Order: TypeAlias = tuple[int, ...]
 Shape: TypeAlias = tuple[int, ...]
@@ -124,3 +124,7 @@ def as_written(equation: Any, *operands: Stored) -> list[Stored]:
 
 def shape_of(variable: Any) -> Shape:
     return variable.aval.shape
+
+
+def is_tracer(array: Any) -> bool:
+    return isinstance(array, jax.core.Tracer)

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxic._engine.trees import PyTree, row_count
+from jaxic._base.types import PyTree
+from jaxic._runtime.trees import row_count
 
 BLOCK_ROWS = 2048
 # Rows times points that fit a CPU's cache, and the points that share a block's products well.

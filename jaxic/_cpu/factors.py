@@ -15,9 +15,9 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr
 
-from jaxic._engine.cpu.steps import Steps
-from jaxic._engine.cpu.stored import Shape, bind, results_of, shape_of
-from jaxic._engine.trees import Function, is_traced
+from jaxic._base.types import Function
+from jaxic._cpu.steps import Steps
+from jaxic._cpu.stored import Shape, bind, is_tracer, results_of, shape_of
 
 
 class _Product:
@@ -49,7 +49,7 @@ class _Product:
 
     def is_always(self, number: int) -> bool:
         first, *others = self.factors
-        return not (others or is_traced(first) or np.ndim(first)) and np.asarray(first) == number
+        return not (others or is_tracer(first) or np.ndim(first)) and np.asarray(first) == number
 
 
 def factored(closed: ClosedJaxpr, mergeable: Container[str]) -> ClosedJaxpr:

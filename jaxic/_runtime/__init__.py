@@ -1,0 +1,1 @@
+"""Tracing users' functions, padding, compiling, the store, devices and progress."""
