@@ -1,19 +1,39 @@
 import gc
 import os
+import shutil
 import sys
+import tempfile
 from importlib.metadata import version
 
 import pytest
 
-# The data here are tiny, so compilation is nearly all of the suite's time. Tests that depend on
-# optimised code run in a process of their own, without these flags.
+# Tracing makes millions of objects, which Python's collector would otherwise scan again and again.
+gc.set_threshold(200_000, 20, 100)
+os.environ["MPLBACKEND"] = "agg"
+os.environ.pop("JAXIC_REWRITE", None)
+# The data here are tiny, so compilation is nearly all of the suite's time. The reference values
+# and the tests of optimised code are run with the options that users get.
 FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 if version("jaxlib").startswith("0.10."):
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join(FLAGS)
-# Tracing makes millions of objects, which Python's collector would otherwise scan again and again.
-gc.set_threshold(200_000, 20, 100)
-os.environ["MPLBACKEND"] = "agg"
+
+
+def pytest_configure(config):
+    """One run has one store of its own, which its workers and child processes share."""
+    if not hasattr(config, "workerinput"):
+        folder = os.environ["JAXIC_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxic-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+@pytest.fixture(autouse=True)
+def small_padding(request, monkeypatch):
+    """Unoptimised code is slow, so the smallest data share narrower programs than users' do."""
+    from jaxic._runtime import work
+
+    if not getattr(request.module, "USERS_PADDING", False):
+        monkeypatch.setattr(work, "_SHARED_ROWS", (256, *work._SHARED_ROWS))
+        monkeypatch.setattr(work, "_SHARED_WIDTHS", ((7, 7, 7), *work._SHARED_WIDTHS))
 
 
 @pytest.fixture
@@ -29,6 +49,29 @@ def lalonde():
     import jaxic
 
     return jaxic.datasets.lalonde()
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """The names of the programs that were neither in memory nor in the store."""
+    from jaxic._runtime import compiling
+
+    names, build = [], compiling._compiled
+
+    def recording(variant, key):
+        names.append(variant.function.__name__)
+        return build(variant, key)
+
+    monkeypatch.setattr(compiling, "_compiled", recording)
+    return names
+
+
+@pytest.fixture
+def exact_shapes(monkeypatch):
+    """Call it, and later jobs run unpadded, as long ones do."""
+    from jaxic._runtime.work import Work
+
+    return lambda: monkeypatch.setattr(Work, "padded", lambda self: None)
 
 
 @pytest.fixture(autouse=True)

@@ -12,17 +12,19 @@ from helpers import python, study
 from numpy.testing import assert_allclose
 
 import jaxic
-from jaxic._runtime.compiling import Effort, Program
+from jaxic._runtime.compiling import Program
 
 SCRIPT = """
 import itertools, json, jax, jaxic, numpy as np, tiny_study
-from helpers import study
+from helpers import as_frame, study
 data = study(lambda rng, eta: rng.poisson(np.exp(eta)))
 masks = list(itertools.product([0, 1], repeat=3))
 model = jaxic.Model(jaxic.Poisson(), jaxic.KnownPropensity(0.5))
 values = [jaxic.score(model, data, masks, "ipwic").value]
 for count in (24, 60_000):  # the longer study is rewritten for the CPU
     values.append(tiny_study.run(replications=count, chunk_size=None).value["ipwic"][-24:].ravel())
+options = {"treatment": "t", "propensity": jaxic.KnownPropensity(0.5), "criterion": "ipwic"}
+values.append(jaxic.select("y ~ t + a", as_frame(data), **options).bootstrap(4).params["t"])
 print(json.dumps([jax.local_device_count(), np.concatenate(values).tolist()]))
 """
 
@@ -69,17 +71,28 @@ print(all(np.isfinite(batch(np.tile(work.masks, (4, 1)))).all() for _ in range(3
     assert python("-c", code, flags="", timeout=240).strip() == "True"
 
 
-def test_threads_that_call_a_program_together_share_one_compilation(monkeypatch):
-    build = Program._jit
-
-    def slowly(self, effort):
-        time.sleep(0.2)
-        return build(self, effort)
-
-    monkeypatch.setattr(Program, "_jit", slowly)
+def test_threads_that_call_a_program_together_share_one_compilation(compiled):
+    slow = Program(lambda x: (time.sleep(0.2), x + 1)[1], ())
     with ThreadPoolExecutor(2) as pool:
-        first, second = pool.map(Program(lambda x: x, ()).jitted, [Effort.BRIEF] * 2)
-    assert first is second
+        assert list(pool.map(slow, np.float32([1, 2]))) == [2, 3]
+    assert len(compiled) == 1
+
+
+def test_the_branches_that_only_a_gpu_takes(capsys):
+    """The CPU is made to answer as a GPU does: its name, and a limit on its memory."""
+    disguise = """
+import jax
+jax.default_backend = lambda: "gpu"
+type(jax.devices()[0]).memory_stats = lambda self: {"bytes_limit": 2**28}
+from jaxic._runtime.work import Work
+Work.padded = lambda self: None
+"""
+    exec(SCRIPT)
+    assert_allclose(
+        json.loads(python("-c", disguise + SCRIPT))[1],
+        json.loads(capsys.readouterr().out)[1],
+        rtol=1e-9,
+    )
 
 
 def test_chunks_follow_the_devices_memory(monkeypatch):

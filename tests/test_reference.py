@@ -1,10 +1,26 @@
 """Values from an independent NumPy implementation, and from Hernán and Robins' What If."""
 
+import functools
+
+import jax
 import pytest
 from helpers import COVARIATES, REFERENCE, check_reference_fit
 from numpy.testing import assert_allclose
 
 import jaxic
+from jaxic._runtime import compiling
+
+USERS_PADDING = True
+EXECUTABLES, IS_FREE = {}, functools.cache(compiling._is_free.__wrapped__)
+
+
+@pytest.fixture(autouse=True)
+def users_compiler_options(monkeypatch):
+    """XLA has read the suite's flags. With them gone, jaxic sets its own, which take precedence."""
+    jax.devices()
+    monkeypatch.setenv("XLA_FLAGS", "")
+    monkeypatch.setattr(compiling, "_EXECUTABLES", EXECUTABLES)
+    monkeypatch.setattr(compiling, "_is_free", IS_FREE)
 
 
 @pytest.mark.parametrize(

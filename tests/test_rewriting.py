@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import tiny_study
-from helpers import python, study
+from helpers import ROOT, python, study
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxic
 from jaxic._cpu.factors import factored
-from jaxic._runtime import compiling
+from jaxic._runtime import compiling, rewriter, work
+from jaxic._runtime.work import Effort
 
 
 def every_rule(a, b):
@@ -42,7 +43,7 @@ def every_rule(a, b):
 
 def both_ways(function, *args):
     """Each result of the rewritten program, with that of the program as written."""
-    found = compiling.program()(function)(*args, effort=compiling.Effort.LONG_BATCH)
+    found = compiling.program()(function)(*args, effort=Effort.REWRITTEN)
     pairs = [*zip(*map(jax.tree.leaves, (found, jax.jit(function)(*args))), strict=True)]
     assert all((a.shape, a.dtype) == (b.shape, b.dtype) for a, b in pairs)
     return pairs
@@ -172,8 +173,8 @@ def test_a_program_is_rewritten_the_same_way_every_time(x64):
     """Otherwise the compile cache would never find it."""
 
     def text():
-        program = compiling.program()(lambda *parts: jnp.stack(parts).prod(0))
-        return program.jitted(compiling.Effort.LONG_BATCH).lower(*np.ones((12, 20))).as_text()
+        program = jax.jit(lambda *parts: rewriter.applied(lambda: jnp.stack(parts).prod(0)))
+        return program.lower(*np.ones((12, 20))).as_text()
 
     assert len({text() for _ in range(5)}) == 1
 
@@ -188,20 +189,21 @@ def test_a_rewritten_program_runs_without_jit(x64):
 def test_a_users_choice_of_library_calls_is_obeyed():
     code = """
 import jax.numpy as jnp, numpy as np
-from jaxic._runtime.compiling import Effort, program
-print(program()(lambda y: (y[:, None] * y).sum(0)[0])(np.ones(300), effort=Effort.LONG_BATCH))
+from jaxic._runtime.compiling import program
+from jaxic._runtime.work import Effort
+print(program()(lambda y: (y[:, None] * y).sum(0)[0])(np.ones(300), effort=Effort.REWRITTEN))
 """
     flags = "--xla_cpu_experimental_ynn_fusion_type=LIBRARY_FUSION_TYPE_REDUCE"
     assert float(python("-c", code, flags=flags)) == 300
 
 
-def test_a_long_batch_scores_as_a_short_one():
+def test_a_long_batch_scores_as_a_short_one(monkeypatch, exact_shapes):
     model, data = jaxic.Model(jaxic.StudentT()), study(n=200, arms=3)
     masks = np.array(list(itertools.product([0, 1], repeat=3)))
-    short, long = (
-        jaxic.score(model, data, np.tile(masks, (copies, 1)), "ipwic", small_sample=True)
-        for copies in (1, 16)
-    )
+    short = jaxic.score(model, data, masks, "ipwic", small_sample=True)
+    exact_shapes()
+    monkeypatch.setattr(work, "_LONG_BATCH", 0)
+    long = jaxic.score(model, data, np.tile(masks, (16, 1)), "ipwic", small_sample=True)
     assert not short.status.any()
     for few, many in zip(short, long, strict=True):
         assert_allclose(many[-8:], few, rtol=1e-9, atol=1e-14)
@@ -210,7 +212,7 @@ def test_a_long_batch_scores_as_a_short_one():
 @pytest.mark.parametrize("chunk_size", [None, 5])
 def test_a_long_study_replicates_as_a_short_one(monkeypatch, chunk_size):
     short = tiny_study.run()
-    monkeypatch.setattr(compiling, "_LONG_BATCH", 0)
+    monkeypatch.setattr(work, "_LONG_BATCH", 0)
     long = tiny_study.run(replications=23, chunk_size=chunk_size)
     assert_allclose(long.value["ipwic"], short.value["ipwic"][:23], rtol=1e-12)
 
@@ -238,6 +240,8 @@ def test_optimised_code_matches_derivatives_by_hand():
     code = """
 import jaxic, numpy as np
 from benchmarks import baselines, workloads
+from jaxic._runtime import work as estimate
+estimate._LONG_BATCH, estimate.Work.padded = 0, lambda self: None
 work, baselines.CONVERGED = workloads.mailing(2500), 1e-20
 found = jaxic.score(jaxic.Model(jaxic.Binomial(), outcome="regression"), work.data, work.masks)
 np.testing.assert_allclose(found.value, baselines.numpy_loop(work, work.masks), rtol=1e-11)
@@ -250,7 +254,34 @@ print(len(found.value))
 def test_compiled_programs_are_dropped_before_mappings_run_out(monkeypatch, used, cleared):
     assert 0 <= compiling._share_of_mappings_used() < 1
     calls = itertools.count()
+    monkeypatch.setattr(compiling, "_EXECUTABLES", {})
     monkeypatch.setattr(jax, "clear_caches", lambda: next(calls))
     monkeypatch.setattr(compiling, "_share_of_mappings_used", lambda: used)
     double = compiling.program()(lambda x: 2 * x)
     assert (double(np.float32(1)), double(np.float32(2)), next(calls)) == (2, 4, cleared)
+
+
+def test_every_sampler_and_binned_value_is_as_written():
+    assert int(python(ROOT / "tests" / "samplers.py", timeout=240)) > 35
+
+
+def test_a_long_study_says_once_that_it_lacks_the_rewriter(monkeypatch):
+    expected = tiny_study.run().value["ipwic"]
+    monkeypatch.setattr(work, "_LONG_BATCH", 0)
+    monkeypatch.setattr(rewriter, "FIRST_UNTESTED_JAX", (0, 1))
+    monkeypatch.setattr(rewriter, "applied", None)
+    monkeypatch.setenv("JAXIC_REWRITE", "0")
+    assert_allclose(tiny_study.run().value["ipwic"], expected, rtol=1e-12)
+    monkeypatch.delenv("JAXIC_REWRITE")
+    with pytest.warns(jaxic.JaxicWarning, match="without the CPU rewriter") as caught:
+        tiny_study.run(), tiny_study.run()
+    assert len(caught) == 1
+
+
+def test_a_short_job_never_imports_the_rewriter():
+    code = """
+import sys, jaxic
+jaxic.select("re78 ~ treat + age", jaxic.datasets.lalonde(), treatment="treat", confounders="age")
+print("jaxic._cpu" in sys.modules)
+"""
+    assert python("-c", code).strip() == "False"

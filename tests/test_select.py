@@ -4,7 +4,6 @@ import contextlib
 import io
 import pickle
 
-import jax
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -40,11 +39,11 @@ def test_a_stepping_search_ends_at_a_local_optimum(search, lalonde):
         assert everything[best ^ {term}] > everything[best]
 
 
-def test_new_data_of_the_same_shape_compiles_nothing(lalonde, caplog):
+def test_another_target_compiles_nothing(lalonde, compiled):
     jaxic.select(FORMULA, lalonde, **LALONDE)
-    with jax.log_compiles():
-        jaxic.select(FORMULA, lalonde.assign(re78=lalonde["re78"] * 2), target="ATT", **LALONDE)
-    assert "Compiling" not in caplog.text
+    compiled.clear()
+    jaxic.select(FORMULA, lalonde.assign(re78=lalonde["re78"] * 2), target="ATT", **LALONDE)
+    assert compiled == []
 
 
 def test_marginality_keep_and_listed_candidates():

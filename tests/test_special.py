@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import erfinv
 
@@ -35,3 +36,13 @@ def test_the_inverse_error_function_matches_scipy(x64):
     # Powers of two are the points of the tail where 1 - x^2 is not rounded.
     tail = np.r_[1 - 2.0 ** -np.arange(1, 27), 1 - 2.0**-53, -1, 0, 1, 2, np.nan]
     assert_allclose(jax.jit(special.erf_inv)(tail), erfinv(tail), rtol=4e-15)
+
+
+@pytest.mark.parametrize("name", ["exp", "log", "log1p", "erf_inv"])
+def test_the_edges_are_xlas(x64, name):
+    tiny = np.finfo(float).tiny
+    edges = np.array([0, 5e-324, 1e-310, tiny, 1.5 * tiny, 3 * tiny, 1, 1.7e308, np.inf, np.nan])
+    edges = np.r_[edges, -edges, np.linspace(-708.6, -708, 61), -745, 709.78]
+    ours, written = (np.asarray(jax.jit(getattr(m, name))(edges)) for m in (special, jax.lax))
+    assert_allclose(ours, written, rtol=2e-15)
+    assert_array_equal(np.signbit(ours[ours == 0]), np.signbit(written[ours == 0]))

@@ -53,7 +53,7 @@ def assert_same_fits(found, expected):
     assert_allclose(found.cov, expected.cov, atol=1e-9)
 
 
-def test_three_functions_match_the_built_in_and_are_traced_a_few_times():
+def test_three_functions_match_the_built_in_and_are_traced_once_a_call():
     calls = Counter()
 
     def counted(function):
@@ -61,11 +61,7 @@ def test_three_functions_match_the_built_in_and_are_traced_a_few_times():
 
     model = plain(counted(log_f), counted(log_e), counted(log_p))
     assert_same_fits(jaxic.score(model, study(), MASKS), jaxic.score(BUILT_IN, study(), MASKS))
-    assert len(calls) == 3
-    assert max(calls.values()) <= 3
-    calls.clear()
-    jaxic.score(model, study(seed=1), MASKS)
-    assert not calls
+    assert calls == {"log_f": 1, "log_e": 1, "log_p": 1}
 
 
 def test_the_general_path_matches_tables_and_moments():

@@ -1,6 +1,7 @@
 """`fit` and `select`: the data-frame interface."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from jaxic._analysis.shared import fit_what_is_shared
 from jaxic._base.choices import SEARCHES, Criterion, Estimator, Missing, Risk, Search
 from jaxic._base.errors import FitError, InputError, check_choice, spell_checked, warn
 from jaxic._base.status import Status
-from jaxic._criteria.options import Method, checked_method
+from jaxic._criteria.options import Method, bind_for, checked_method
 from jaxic._frames import formulas, terms
 from jaxic._frames.request import Request
 from jaxic._frames.sample import Sample, read_sample
@@ -21,6 +22,8 @@ from jaxic._models.likelihood import Family
 from jaxic._models.outcome import Outcome
 from jaxic._models.propensity import KnownPropensity, Propensity
 from jaxic._runtime.precision import in_float64
+from jaxic._search.job import job_for
+from jaxic._search.scorer import Scorer
 from jaxic._search.strategies import Listed, Plan, plan_for
 
 
@@ -83,10 +86,12 @@ def fit(
     """
     request, method = _understood(locals())
     sample, model, data = read_sample(request, frame, method.doubly_robust)
-    shared = fit_what_is_shared(sample, model, data, method)
+    model, units = bind_for(model, data, method)
+    job = job_for(model, units, method, 0)
+    shared, prepared = fit_what_is_shared(sample, model, units, job, lambda _: None)
     mask = np.ones(len(shared.parameter_names), bool)
     optional = terms.optional_names(sample.design)
-    return Fit(shared, mask, shared.largest, formula, optional)
+    return Fit(shared, prepared, mask, prepared.largest, formula, optional)
 
 
 @spell_checked
@@ -139,18 +144,19 @@ def select(
         plan = plan_for(terms.from_formula(sample.design, keep, sample.factor, n_extra), search)
     else:
         plan = plan_for(terms.from_list(sample.design, n_extra), search)
-    shared = fit_what_is_shared(sample, model, data, method)
-    del data  # the shared fits hold their own copy, and a million rows are half a gigabyte
-
-    plan = ranking.settled(plan, shared)
-    table, mask, scorer = ranking.run(plan, shared)
+    model, units = bind_for(model, data, method)
+    plan = ranking.settled(plan, model, units, method)
+    job = job_for(model, units, method, plan.expected)
+    scorer_for = functools.partial(Scorer, fields=ranking.FIELDS, batch=plan.batch)
+    shared, prepared = fit_what_is_shared(sample, model, units, job, scorer_for)
+    scorer = scorer_for(prepared)
+    table, mask = ranking.run(plan, shared, scorer)
     if status := Status(table["status"].iloc[0]):
         raise FitError(f"Every candidate failed. In the smallest, {failure(shared, mask, status)}.")
     if unfinished := (table["status"] == Status.NOT_CONVERGED).sum():
         warn(f"{unfinished:,} candidates are unranked: {Status.NOT_CONVERGED.message}.")
-    best = Fit(
-        shared, mask, scorer.solution(mask), _formula_of(sample, plan, mask), table["terms"].iloc[0]
-    )
+    chosen = _formula_of(sample, plan, mask)
+    best = Fit(shared, prepared, mask, scorer.solution(mask), chosen, table["terms"].iloc[0])
     return Selection(table, best, plan)
 
 

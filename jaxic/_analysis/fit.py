@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from jaxic._analysis import averages
 from jaxic._analysis.shared import Shared
 from jaxic._analysis.summaries import fit_summary
 from jaxic._base.choices import Contrast
@@ -13,16 +14,16 @@ from jaxic._base.errors import FitError, InputError, warn
 from jaxic._base.status import Status
 from jaxic._criteria.candidate import Score, Solution
 from jaxic._criteria.detail import detail
-from jaxic._criteria.means import arm_means_with_influence, predictions
 from jaxic._criteria.paper_matrices import Matrices
 from jaxic._frames import columns, diagnostics, effects, rank
 from jaxic._frames.design import check_row_wise
 from jaxic._frames.diagnostics import Diagnostics
 from jaxic._report import plots
 from jaxic._report.text import Summary
-from jaxic._runtime.blocks import sum_clusters
 from jaxic._runtime.precision import in_float64
 from jaxic._runtime.trees import to_numpy
+from jaxic._search.job import exact_job
+from jaxic._search.preparation import Prepared, fit_shared
 from jaxic._search.score import free_matrices
 
 
@@ -44,17 +45,22 @@ class Fit:
     def __init__(
         self,
         shared: Shared,
+        prepared: Prepared,
         mask: np.ndarray,
         solution: Solution,
         formula: str,
         terms: tuple[str, ...],
     ) -> None:
-        score, self._influence, penalty_shares = to_numpy(
-            detail(shared.problem, shared.method, solution)
+        job = prepared.job
+        score, *by_row = detail(prepared.problem, shared.method, solution, effort=job.effort)
+        score, (influence, penalty_shares) = (
+            job.narrowed_score(to_numpy(score)),
+            job.data_rows(by_row),
         )
         if status := failure(shared, mask, Status(int(score.status))):
             raise FitError(f"{formula!r} could not be fitted: {status}.")
-        self._shared, self._mask, self._solution = shared, mask, solution
+        self._shared, self._mask, self._theta = shared, mask, score.theta
+        self._influence = job.narrowed(influence)
         self.formula, self.terms = formula, terms
         self.nobs, self.n_dropped = len(shared.sample.frame), shared.sample.n_dropped
         value, loss, penalty = map(float, score[:3])
@@ -115,15 +121,10 @@ class Fit:
         """
         shared, arms = self._shared, self._shared.sample.arms
         checked = effects.checked_contrast(contrast, reference, arms)
-        target = shared.model.target
-        members = shared.units.weight * (1 if isinstance(target, str) else target[shared.units.arm])
-        labels, groups = effects.subgroups(shared.sample, by, members)
+        labels, groups = effects.subgroups(shared.sample, by, shared.weighting.member)
         self._require_mean()
-        means, influence = arm_means_with_influence(
-            shared.problem.stack, self._solution.point, self._influence, groups
-        )
-        means, influence = to_numpy((means, sum_clusters(influence, shared.units.cluster)))
-        return effects.effects_table(arms, checked, labels, _finite(means), influence, alpha)
+        means, influence = averages.with_influence(shared, self._theta, self._influence, groups)
+        return effects.effects_table(arms, checked, labels, means, influence, alpha)
 
     @in_float64
     def predict(self, frame: Any = None) -> pd.DataFrame:
@@ -166,7 +167,9 @@ class Fit:
     @in_float64
     def matrices(self) -> Matrices:
         """The paper's A, B, I1, I2, Lambdas, Cs and Ds, in the order of `params`."""
-        return free_matrices(self._shared.problem, self._shared.method, self._solution, self._mask)
+        shared = self._shared
+        job = exact_job(shared.model, shared.units, shared.method, 1)
+        return free_matrices(fit_shared(job), self._mask)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         return fit_summary(self._shared, self.formula, self.score, self.to_frame(alpha), alpha)
@@ -207,8 +210,7 @@ class Fit:
         return pd.DataFrame(values, self._shared.sample.frame.index, list(names), copy=True)
 
     def _predicted(self, x: np.ndarray) -> np.ndarray:
-        objective = self._shared.problem.stack.objective
-        return _finite(np.asarray(predictions(objective, self._solution.point, x)))
+        return averages.predicted(self._shared, self._theta, x).value
 
     def _require_mean(self) -> None:
         if not has_mean(self._shared):
@@ -218,12 +220,6 @@ class Fit:
 def has_mean(shared: Shared) -> bool:
     units = shared.units
     return shared.model.likelihood.mean is not None or (units.y.ndim == 1 and units.trials is None)
-
-
-def _finite(means: np.ndarray) -> np.ndarray:
-    if not np.isfinite(means).all():
-        raise FitError("The family's mean could not be computed. Give Family(..., mean=).")
-    return means
 
 
 def failure(shared: Shared, mask: np.ndarray, status: Status) -> str | None:

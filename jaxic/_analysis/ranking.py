@@ -7,25 +7,29 @@ import pandas as pd
 
 from jaxic._analysis.shared import Shared
 from jaxic._base.status import Status
-from jaxic._criteria.candidate import Score, tables_pay
+from jaxic._criteria.candidate import Score
+from jaxic._criteria.options import Method
 from jaxic._frames import rank
+from jaxic._models.data import Units
+from jaxic._models.model import Model
 from jaxic._search import strategies
+from jaxic._search.job import is_tabulated
 from jaxic._search.scorer import Scorer
 from jaxic._search.strategies import Listed, Plan
 
 # What "auto" treats as quick: a few seconds on two cores.
 _QUICK_CANDIDATES = 2**17
 _QUICK_CANDIDATE_ROWS = 2**25
-_FIELDS = ("value", "loss", "penalty", "status", "solution")
+FIELDS = ("value", "loss", "penalty", "status", "solution")
 
 
-def settled(plan: Plan, shared: Shared) -> Plan:
+def settled(plan: Plan, model: Model, units: Units, method: Method) -> Plan:
     """The plan with a search in place of "auto"."""
     if plan.search != "auto" or isinstance(plan.space, Listed):
         return plan
     limit = _QUICK_CANDIDATES
-    if not tables_pay(shared.problem, shared.method, limit):
-        limit = min(limit, max(_QUICK_CANDIDATE_ROWS // len(shared.units.y), plan.expected))
+    if not is_tabulated(model, units, method, limit):
+        limit = min(limit, max(_QUICK_CANDIDATE_ROWS // len(units.y), plan.expected))
     sets = strategies.all_sets(plan.space, limit)
     return Plan(plan.space, "stepwise" if sets is None else "exhaustive", sets)
 
@@ -35,9 +39,8 @@ def unidentified(shared: Shared, masks: np.ndarray) -> np.ndarray:
     return rank.collinear(shared.sample.factor, masks[:, : shared.sample.factor.shape[1]])
 
 
-def run(plan: Plan, shared: Shared) -> tuple[pd.DataFrame, np.ndarray, Scorer]:
-    """The ranking, the best candidate's mask, and the scorer that can refit it."""
-    scorer = Scorer(shared.problem, shared.method, _FIELDS, plan.expected, plan.batch)
+def run(plan: Plan, shared: Shared, scorer: Scorer) -> tuple[pd.DataFrame, np.ndarray]:
+    """The ranking, and the best candidate's mask."""
     scored: list[tuple[np.ndarray, ...]] = []
 
     def values_of(sets: np.ndarray) -> np.ndarray:
@@ -66,7 +69,7 @@ def run(plan: Plan, shared: Shared) -> tuple[pd.DataFrame, np.ndarray, Scorer]:
         "delta": delta,
         "status": pd.Series(statuses, dtype=object),
     }
-    return pd.DataFrame(table), masks[order[0]].copy(), scorer
+    return pd.DataFrame(table), masks[order[0]].copy()
 
 
 def _with_failures(score: Score, failed: np.ndarray) -> Score:

@@ -1,66 +1,72 @@
 """The fits that every candidate of an analysis shares, and what they give cause to warn of."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxic._base.errors import FitError, listing, warn
 from jaxic._base.status import Status
-from jaxic._criteria.agreement import LEVEL, agreement
-from jaxic._criteria.candidate import Solution, largest_solution
+from jaxic._criteria.agreement import LEVEL, agreement, gap_and_variance
+from jaxic._criteria.detail import detail
 from jaxic._criteria.nuisance import Nuisance
-from jaxic._criteria.options import Method, bind_for
-from jaxic._criteria.problem import Problem
+from jaxic._criteria.options import Method
+from jaxic._criteria.weighting import Weighting
 from jaxic._frames import diagnostics
-from jaxic._frames.diagnostics import Weighting
 from jaxic._frames.sample import Sample
-from jaxic._models import weights
-from jaxic._models.data import Data, Units
+from jaxic._models.data import Units
 from jaxic._models.model import Model
-from jaxic._runtime.compiling import program
-from jaxic._runtime.trees import to_numpy
-from jaxic._search.preparation import fit_shared, raise_for_failure, separated_blocks
+from jaxic._search.job import Job
+from jaxic._search.preparation import (
+    Prepared,
+    anticipated,
+    fit_shared,
+    raise_for_failure,
+    separated_blocks,
+    with_nodes_of,
+)
 
 
 @dataclasses.dataclass(frozen=True)
 class Shared:
-    """Holds NumPy arrays only: a JAX array would be unpickled as float32."""
+    """Holds no padding, and NumPy arrays only: a JAX array would be unpickled as float32."""
 
     sample: Sample
     method: Method
-    problem: Problem
+    model: Model
+    units: Units
     weighting: Weighting
-    largest: Solution
+    constants: np.ndarray  # the family's parameters that no candidate estimates
     agreement_p_value: float | None
-
-    @property
-    def units(self) -> Units:
-        return self.problem.stack.rows.unit
-
-    @property
-    def model(self) -> Model:
-        return self.problem.stack.objective.model
 
     @property
     def parameter_names(self) -> list[str]:
         return [*self.sample.design.names, *self.model.likelihood._extra_names]
 
 
-def fit_what_is_shared(sample: Sample, model: Model, data: Data, method: Method) -> Shared:
-    model, units = bind_for(model, data, method)
-    nuisance, problem = fit_shared(model, jax.device_put(units), method)
-    _check_separation(sample, nuisance, problem)
-    raise_for_failure(nuisance, problem)
+def fit_what_is_shared(
+    sample: Sample, model: Model, units: Units, job: Job, then: Callable[[Prepared], object]
+) -> tuple[Shared, Prepared]:
+    """`then` is given the shapes of the fits, to start on the programs that follow."""
+    method, shapes = job.method, anticipated(job)
+    if method.criterion == "dric":
+        gap_and_variance.ahead(shapes.problem, effort=job.effort)
+    then(shapes)
+    detail.ahead(shapes.problem, method, shapes.largest, effort=job.effort)
+
+    prepared = fit_shared(job)
+    _check_separation(sample, prepared.nuisance, model, units)
+    raise_for_failure(prepared.nuisance, prepared.problem)
     for caution in sample.cautions:
         warn(caution)
-
-    largest, weighting = to_numpy(_largest_and_weights(problem))
+    weighting = job.data_rows(prepared.weighting)
     if concern := diagnostics.overlap_concern(sample, units, weighting):
         warn(concern)
     p_value = None
-    if method.criterion == "dric" and (test := agreement(problem)):
+    if method.criterion == "dric" and (
+        test := agreement(gap_and_variance(prepared.problem, effort=job.effort))
+    ):
         p_value = test.p_value
         if p_value < LEVEL:
             warn(
@@ -69,29 +75,16 @@ def fit_what_is_shared(sample: Sample, model: Model, data: Data, method: Method)
                 "a nuisance model looks wrong, most likely the propensity's. DRIC then scores in "
                 "the wrong population: revise it, or use criterion='adric' (ADRIC)."
             )
-    return Shared(sample, method, to_numpy(problem), weighting, largest, p_value)
+    constants = np.asarray(prepared.problem.stack.objective.constants)
+    model = with_nodes_of(prepared.job.model, model)
+    return Shared(sample, method, model, units, weighting, constants, p_value), prepared
 
 
-@program()
-def _largest_and_weights(problem: Problem) -> tuple[Solution, Weighting]:
-    stack = problem.stack
-    model, params = stack.objective.model, stack.nuisance.params
-
-    def of_unit(unit: Units) -> Any:
-        e, raw = (
-            weights.propensity(model, params, unit),
-            weights.raw_propensity(model, params, unit),
-        )
-        return e, weights.tilt(model, e), raw.min() < (model.truncate or 0)
-
-    return largest_solution(problem), Weighting(
-        stack.rows.weight, *jax.vmap(of_unit)(stack.rows.unit)
-    )
-
-
-def _check_separation(sample: Sample, nuisance: Nuisance, problem: Problem) -> None:
+def _check_separation(sample: Sample, nuisance: Nuisance, model: Model, units: Units) -> None:
     for name in separated_blocks(nuisance):
-        cause = _separating_columns(sample, name, nuisance.blocks[name].params, problem)
+        cause = ""
+        if getattr(model, name)._is_regression:
+            cause = _separating_columns(sample, name, nuisance.blocks[name].params, units)
         subject = {
             "propensity": f"The treatment {sample.arms.column!r}",
             "censoring": f"Whether {sample.response!r} is missing",
@@ -101,19 +94,15 @@ def _check_separation(sample: Sample, nuisance: Nuisance, problem: Problem) -> N
         status = Status(int(nuisance.statuses[name]))
         if status == Status.NO_OVERLAP:
             raise FitError(f"{found}, so overlap fails: {status.message}.")
-        if name == "propensity" and status and problem.stack.objective.model.propensity._balances:
+        if name == "propensity" and status and model.propensity._balances:
             raise FitError(f"{found}, so no weights balance the arms. Use propensity='logit'.")
         if not status:
             outside = " Those rows lie outside the target population." * (name == "propensity")
             warn(f"{found}.{outside} The limit of the fit is used, and the result is usable.")
 
 
-def _separating_columns(sample: Sample, name: str, params: Any, problem: Problem) -> str:
+def _separating_columns(sample: Sample, name: str, params: Any, unit: Units) -> str:
     """The columns that move a built-in model's linear index furthest."""
-    stack = problem.stack
-    if not getattr(stack.objective.model, name)._is_regression:
-        return ""
-    unit = stack.rows.unit
     z = np.asarray({"propensity": unit.z, "outcome": unit.outcome_z}.get(name, unit.censoring_z))
     coefficients = np.asarray(params)[:, : z.shape[1]]
     # A skewed income has a vast range, and must not outrank the indicator that is to blame.

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxic._analysis import averages
 from jaxic._analysis.fit import Fit, has_mean
 from jaxic._analysis.ranking import unidentified
 from jaxic._analysis.summaries import joined
@@ -34,7 +35,7 @@ class Bootstrap:
 
     def __init__(self, best: Fit, names: list[str], resampled: Resampled) -> None:
         ok = resampled.status == Status.OK
-        self._best, self._means = best, resampled.means[ok]
+        self._best, self._resampled = best, resampled
         self.n_failed = int((~ok).sum())
         chosen = Counter(tuple(itertools.compress(names, row)) for row in resampled.sets[ok])
         self.models = pd.DataFrame(chosen.most_common(), columns=["terms", "count"])
@@ -52,7 +53,7 @@ class Bootstrap:
         check_between("alpha", alpha, 0, 1)
         arms = self._best._shared.sample.arms
         checked = effects.checked_contrast(contrast, reference, arms)
-        means = self._means[:, None]
+        means = self._means(np.ones((self._best.nobs, 1)))
         scaled = checked.scaled(means)[0]
         gaps = scaled - scaled[..., [checked.reference]]
         draws = (means, checked.reported(gaps))
@@ -63,6 +64,16 @@ class Bootstrap:
         for name, share in (("lower", alpha / 2), ("upper", 1 - alpha / 2)):
             figures[name] = [np.quantile(each, share, axis=0, method="weibull") for each in draws]
         return effects.tidy_effects(arms, checked, [None], figures)
+
+    @in_float64
+    def _means(self, groups: np.ndarray) -> np.ndarray:
+        """(resamples, G, H), each over the resample's own population."""
+        shared, resampled, means = self._best._shared, self._resampled, []
+        for index in self.params.index:
+            member = resampled.members(shared.model, shared.units, shared.weighting.member, index)
+            fitted = averages.predicted(shared, resampled.theta[index], shared.units.x).value
+            means.append((groups.T * member) @ fitted / (member @ groups)[:, None])
+        return np.array(means)
 
     def summary(self, top: int = 5) -> Summary:
         models = self.models.head(top)
@@ -94,7 +105,7 @@ def bootstrap_selection(best: Fit, plan: Plan, n: int, seed: int) -> Bootstrap:
     check_count("seed", seed, 0)
     shared = best._shared
     excluded = functools.partial(unidentified, shared)
-    resampled = resample(shared.problem, shared.method, plan, excluded, n, seed, has_mean(shared))
+    resampled = resample(shared.model, shared.units, shared.method, plan, excluded, n, seed)
     failures = resampled.status[resampled.status != Status.OK]
     if len(failures):
         cause = commonest(failures)

@@ -27,7 +27,7 @@ def fit_summary(
     if units.cluster is not None:
         rows += f"; {units.cluster.max() + 1:,} clusters of {sample.request.cluster}"
     family = shared.model.likelihood.name
-    if len(constants := shared.problem.stack.objective.constants):
+    if len(constants := shared.constants):
         family += f", shared scale {number(float(np.exp(constants[0])))}"
     facts = [
         ("Target", _target(shared)),

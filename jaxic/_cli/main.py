@@ -28,6 +28,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except KeyboardInterrupt:
+        if argv is None:  # an ordinary exit would wait for XLA, or crash under it
+            sys.stderr.flush()
+            os._exit(130)
         return 130
     except (JaxicError, OSError) as error:
         _say("error", error)

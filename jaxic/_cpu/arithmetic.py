@@ -32,14 +32,15 @@ _WORTH_VECTORISING = 64
 _COSTLY_TERM = 20
 
 
-def _elementwise(equation: Any, *operands: Stored) -> Stored:
+def _elementwise(equation: Any, *operands: Stored, exact: bool = False) -> Stored:
     name, result = equation.primitive.name, equation.outvars[0].aval
     order = best_order(result.shape)
     parts = [part.in_order(order) if part.order else part for part in operands]
     parts = [part.spread_over(result.size) for part in parts]
-    if name in _VECTORISED and result.dtype == np.float64 and result.size >= _WORTH_VECTORISING:
+    worthwhile = result.dtype == np.float64 and result.size >= _WORTH_VECTORISING
+    if name in _VECTORISED and worthwhile and not exact:
         return _own_loop(_VECTORISED[name], parts[0].reused(2))
-    cost = _EXPANSION_COST if name in _EXPANDED else int(name not in _FREE)
+    cost = _EXPANSION_COST if name in _EXPANDED or exact else int(name not in _FREE)
     cost += sum(part.cost for part in set(parts))
     array = bind(equation, *(part.array for part in parts))
     return Stored(array, order, cost)
@@ -73,3 +74,5 @@ RULES: dict[str, Function] = {
     **dict.fromkeys((*_FREE, *_SIMPLE, *_EXPANDED), _elementwise),
     **dict.fromkeys(_REDUCTIONS, _reduction),
 }
+# These can land on a whole number, as log10(1000) does. A normal draw cannot.
+EXACT_RULES = dict.fromkeys(("exp", "log", "log1p"), functools.partial(_elementwise, exact=True))

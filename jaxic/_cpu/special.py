@@ -43,7 +43,7 @@ def log(x: Array) -> Array:
 
 
 def log1p(x: Array) -> Array:
-    return _with_edges(1 + x, _logarithm(1 + x, less_one=x))
+    return jnp.where(x == 0, x * 0, _with_edges(1 + x, _logarithm(1 + x, less_one=x)))
 
 
 def erf_inv(x: Array) -> Array:
@@ -79,20 +79,17 @@ def _with_edges(value: Array, logarithm: Array) -> Array:
 
 
 def exp(x: Array) -> Array:
-    """Split off a whole power of two, in two factors so that neither overflows.
-
-    A result below 3.2e-308 becomes zero. XLA itself does that below 2.2e-308.
-    """
+    """Split off a whole power of two, less one at the top so that it does not overflow."""
     x = jnp.where(x > 710, 710.0, jnp.where(x < -708.5, -708.5, x))
-    power = jnp.floor(x / math.log(2) + 0.5)
+    power, top = jnp.floor(x / math.log(2) + 0.5), jnp.where(x > 0, 1.0, 0.0)
     rest = x - power * _LOG_TWO[0] - power * _LOG_TWO[1]
-    half = _number(_bits(power + (2.0**_FRACTION_BITS + _BIAS - 1)) << _FRACTION_BITS)
-    return (2 + rest * _polynomial(_exp_series(), rest)) * half
+    whole = _number(_bits(power - top + (2.0**_FRACTION_BITS + _BIAS)) << _FRACTION_BITS)
+    return (1 + rest * _polynomial(_exp_series(), rest)) * (1 + top) * whole
 
 
 @functools.cache
 def _exp_series() -> np.ndarray:
-    return _economized([2 / math.factorial(k + 1) for k in range(20)], (-0.35, 0.35), 10)
+    return _economized([1 / math.factorial(k + 1) for k in range(20)], (-0.35, 0.35), 10)
 
 
 @functools.cache

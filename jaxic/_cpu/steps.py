@@ -27,6 +27,11 @@ class Step(NamedTuple):
     outputs: list[Name]
 
 
+def is_exact(equation: Any) -> bool:
+    """Whether it calls a user's function in which rounding could change a discrete result."""
+    return equation.primitive.name == "jit" and equation.params["name"] == "as_written"
+
+
 class Steps:
     """Only the primitives named in `mergeable` are assumed to give the same result twice."""
 
@@ -76,7 +81,7 @@ class Steps:
 
     def _add(self, equation: Any, inputs: list[Name]) -> list[Name]:
         primitive = equation.primitive.name
-        if primitive in _CALLS:
+        if primitive in _CALLS and not is_exact(equation):
             return self._inline(equation.params[_CALLS[primitive]], inputs)
         step = Step(equation, inputs, [Name() for _ in equation.outvars])
         if primitive in self._mergeable:

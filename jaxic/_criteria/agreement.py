@@ -14,11 +14,10 @@ from jax import Array
 
 from jaxic._criteria.nuisance import propensity_equations
 from jaxic._criteria.problem import Problem
-from jaxic._criteria.rule import block_limit
 from jaxic._criteria.stack import Rows
 from jaxic._engine.newton import is_usable
 from jaxic._models.weights import raw_propensity, unit_weights
-from jaxic._runtime.blocks import sum_blocks, sum_clusters
+from jaxic._runtime.blocks import sum_blocks, sum_draws
 from jaxic._runtime.compiling import program
 from jaxic._runtime.trees import to_numpy
 
@@ -34,11 +33,11 @@ class Agreement(NamedTuple):
     p_value: float
 
 
-def agreement(problem: Problem) -> Agreement | None:
-    """The test for the largest candidate, or None if that could not be fitted."""
+def agreement(parts: tuple[Array, ...]) -> Agreement | None:
+    """The test from `gap_and_variance`, or None if the largest candidate could not be fitted."""
     from scipy.special import chdtrc
 
-    gap, variance, scale, usable = to_numpy(_gap_and_variance(problem))
+    gap, variance, scale, usable = to_numpy(parts)
     if not (usable and np.isfinite(variance).all()):
         return None
     variances, directions = np.linalg.eigh(variance / np.outer(scale, scale))
@@ -50,7 +49,7 @@ def agreement(problem: Problem) -> Agreement | None:
 
 
 @program()
-def _gap_and_variance(problem: Problem) -> tuple[Array, Array, Array, Array]:
+def gap_and_variance(problem: Problem) -> tuple[Array, Array, Array, Array]:
     stack, point = problem.stack, problem.largest.point
     objective, nuisance, units = stack.objective, stack.nuisance, stack.rows.unit
     model = objective.model
@@ -91,16 +90,13 @@ def _gap_and_variance(problem: Problem) -> tuple[Array, Array, Array, Array]:
         own = in_each_arm(row, {})
         return row.unit.in_arm @ own, own + jax.vmap(through_weights)(units.all_arms)
 
-    def sums(rows: Rows, counted: Array) -> tuple[Array, Array, Array]:
+    def sums(rows: Rows, counted: Array) -> tuple[tuple[Array, Array], Array]:
         gaps, influence = jax.vmap(influence_in_each_arm)(rows)
         influence *= counted[:, None, None]
-        seen = sum_clusters(
-            jnp.einsum("nh,nhp->np", rows.unit.in_arm, influence), rows.unit.cluster
-        )
         possible = jnp.einsum("nh,nhp,nhq->pq", chances(rows), influence, influence)
-        return counted @ gaps, seen.T @ seen, possible
+        return (counted @ gaps, possible), jnp.einsum("nh,nhp->np", rows.unit.in_arm, influence)
 
-    gap, observed, possible = sum_blocks(sums, stack.rows, block_limit(stack))
+    (gap, possible), observed = sum_draws(sums, lambda v: v.T @ v, stack.rows, units.clusters)
     # Members of a cluster need not be assigned independently, so there the observed variance leads.
     share = _OBSERVED_SHARE if units.cluster is None else 1 - _OBSERVED_SHARE
     variance = share * observed + (1 - share) * possible

@@ -48,7 +48,7 @@ def largest_solution(problem: Problem) -> Solution:
         root.inverse,
         to_params @ root.point,
         to_params @ root.inverse,
-        jnp.int32(root.point.size),
+        jnp.sum(problem.free, dtype=jnp.int32),
         root.status,
     )
 
@@ -122,17 +122,15 @@ def assemble(problem: Problem, method: Method, solution: Solution, sums: Totals)
     return Score(value, loss, penalty, problem.stack.objective.theta(theta), cov, status)
 
 
-def tables_pay(problem: Problem, method: Method, n_candidates: int) -> bool:
+def tables_pay(quadratic: bool, p: int, method: Method, n_candidates: int) -> bool:
     """Tables cost p^4 a row once, against roughly p^2 a row for each candidate without them."""
-    p = problem.start.size
-    fits = problem.stack.rows.unit.cluster is None or len(problem.stack.rows.weight) * p**2 < 2**24
     worthwhile = p <= 40 and n_candidates >= max(16, p**2 / 8)
-    return problem.quadratic and not method.small_sample and fits and worthwhile
+    return quadratic and not method.small_sample and worthwhile
 
 
 def tables_for(
     problem: Problem, method: Method, n_candidates: int, covariance: bool, make: Function = tabulate
 ) -> Tables | None:
-    if not tables_pay(problem, method, n_candidates):
+    if not tables_pay(problem.quadratic, problem.start.size, method, n_candidates):
         return None
     return make(problem.stack, method, problem.largest.point, covariance)

@@ -8,14 +8,14 @@ from jax import Array
 from jaxic._criteria.candidate import Score, Solution, assemble
 from jaxic._criteria.options import Method
 from jaxic._criteria.problem import Problem
-from jaxic._criteria.rule import independent, summed, unit_shares
+from jaxic._criteria.rule import Totals, by_draws, independent, unit_shares
 from jaxic._runtime.blocks import map_rows
 from jaxic._runtime.compiling import program
 
 
 class Detail(NamedTuple):
     score: Score
-    influence: Array  # (N, p), on the shared coordinates
+    influence: Array  # (N, p), on theta
     penalty_shares: Array  # each unit's, or each cluster's and then zeros
 
 
@@ -26,10 +26,11 @@ def detail(problem: Problem, method: Method, solution: Solution) -> Detail:
     shares = map_rows(
         lambda row: unit_shares(stack, method, point, cross, inverse, row), stack.rows
     )
-    counted = jnp.ones(len(shares.scored))
-    slope, held_out = (independent(v, stack.rows, counted) for v in (shares.slope, shares.held_out))
+    slope, corrected, held_out = (independent(part, stack.rows) for part in shares[1:4])
+    influential = jnp.sum(shares.leverage > 1 - 1e-8)
+    sums = Totals(shares.scored.sum(), *by_draws([slope, corrected, held_out]), influential)
     return Detail(
-        assemble(problem, method, solution, summed(shares, stack.rows, counted)),
-        shares.corrected @ inverse,
+        assemble(problem, method, solution, sums),
+        shares.corrected @ solution.to_theta.T,
         2 * jnp.sum(slope * held_out, axis=1),
     )

@@ -87,7 +87,7 @@ def divergence_error(objective: Objective, units: Units, point: Array) -> Array:
 
         return jax.vmap(of_row)(objective.rebased(objective.rows(unit)) @ point[:p])
 
-    return map_rows(of_unit, units).mean()
+    return jnp.average(map_rows(of_unit, units).mean(1), weights=units.weight)
 
 
 def omitted_constant(

@@ -1,9 +1,6 @@
 """The criteria as pure functions, for users' own `jit` and `vmap`."""
 
-import functools
 from typing import Any
-
-import jax
 
 from jaxic._base.choices import Estimator, Risk
 from jaxic._criteria.candidate import Score, evaluate, largest_solution, solve, tables_for
@@ -13,7 +10,7 @@ from jaxic._criteria.options import Method, bind_for, checked_method
 from jaxic._criteria.problem import build_problem
 from jaxic._models.data import Data, Units
 from jaxic._models.model import Model
-from jaxic._runtime.compiling import with_room
+from jaxic._runtime.compiling import transformable
 from jaxic._runtime.precision import require_x64
 from jaxic._runtime.trees import is_traced
 
@@ -60,8 +57,7 @@ def _criterion(method: Method, model: Model, data: Data, mask: Any) -> Score:
     return _compiled(method, _ASSUMED_BATCH if is_traced(mask) else 1, model, units, mask)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-@with_room
+@transformable(0, 1)
 def _compiled(method: Method, batch: int, model: Model, units: Units, mask: Any) -> Score:
     nuisance = fit_nuisance(model, units)
     problem = build_problem(model, units, nuisance, method.doubly_robust, method.augmented)

@@ -11,7 +11,8 @@ from jaxic._base.types import PyTree
 from jaxic._criteria.objective import Objective, Terms
 from jaxic._engine.newton import Local
 from jaxic._models.data import Units
-from jaxic._runtime.blocks import block_rows, sum_blocks
+from jaxic._runtime.blocks import sum_blocks
+from jaxic._runtime.work import block_rows
 
 
 class _Sums(NamedTuple):

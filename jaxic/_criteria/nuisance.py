@@ -18,7 +18,6 @@ from jaxic._models.model import Model
 from jaxic._models.propensity import Propensity, balance_equations
 from jaxic._models.robust import Robust, trimmed_start
 from jaxic._runtime.blocks import thinned
-from jaxic._runtime.functions import traced_once
 from jaxic._runtime.trees import first_status
 
 # At the limit of a separated fit, a vanishing probability is far below this.
@@ -63,7 +62,7 @@ def fit_nuisance(model: Model, units: Units) -> Nuisance:
         blocks["propensity"] = _fit_propensity(model, units)
         unnormalized["propensity"] = _unnormalized(model.propensity, blocks["propensity"], units.z)
     if model.censoring is not None:
-        rows = (units.censoring_z, units.observed.astype(jnp.int32))
+        rows = (units.censoring_z, units.observed.astype(jnp.int32), units.present)
         blocks["censoring"] = _fit_classes(model, model.censoring, rows, units.weight)
         unnormalized["censoring"] = _unnormalized(model.censoring, blocks["censoring"], rows[0])
     if model.stabilize:
@@ -93,10 +92,10 @@ def propensity_equations(model: Model, alpha: PyTree, unit: Units) -> Array:
 
 def _class_function(classes: Propensity, alpha: PyTree, row: Any) -> Array:
     """The log-likelihood of a row of (z, class), or the model's own equations if it has them."""
-    z, label = row
+    z, label, *_ = row
     if classes.equations is not None:
-        return traced_once(classes.equations)(alpha, z, label)
-    log_e = traced_once(classes.log_e)(alpha, z)
+        return classes.equations(alpha, z, label)
+    log_e = classes.log_e(alpha, z)
     return jnp.sum(jnp.where(jnp.arange(len(log_e)) == label, log_e, 0.0))
 
 
@@ -113,7 +112,7 @@ def _fit_classes(model: Model, classes: Propensity, rows: Any, case_weights: Arr
 
 
 def _fit_propensity(model: Model, units: Units) -> Block:
-    block = _fit_classes(model, model.propensity, (units.z, units.arm), units.weight)
+    block = _fit_classes(model, model.propensity, (units.z, units.arm, units.present), units.weight)
     if not model.propensity._balances:
         return block
     equations = functools.partial(propensity_equations, model)
@@ -127,7 +126,7 @@ def _unnormalized(classes: Propensity, block: Block, z: PyTree) -> Array:
         return jnp.bool_(False)
 
     def at(alpha: PyTree, rows: tuple[PyTree, Array]) -> Array:
-        log_e = jax.vmap(lambda row: traced_once(classes.log_e)(alpha, row[0]))(rows)
+        log_e = jax.vmap(lambda row: classes.log_e(alpha, row[0]))(rows)
         return (jnp.abs(jnp.exp(log_e).sum(1) - 1) > 1e-8).any()
 
     # The fault may leave the fit with no finite value. A few rows at the start then name it.

@@ -22,7 +22,6 @@ from jaxic._models.likelihood import Family, shifted
 from jaxic._models.model import Model
 from jaxic._models.quadrature import Grid
 from jaxic._models.weights import unit_weights
-from jaxic._runtime.functions import traced_once
 from jaxic._runtime.trees import Node
 
 Loss: TypeAlias = Callable[[Array], Array]
@@ -83,7 +82,7 @@ class Objective(Node):
         if isinstance(likelihood, Family):
             return self.index_loss(self.rebased(x) @ point[: len(x)], point[len(x) :], unit)
         theta = self.theta(self.basis.to_params @ point)
-        return lambda y: traced_once(likelihood.log_f)(theta, y, x, **unit.keywords)
+        return lambda y: likelihood.log_f(theta, y, x, **unit.keywords)
 
     def own_loss(self, point: Array, unit: Units) -> Array:
         return self.loss(point, unit.own_x, unit)(unit.y)
@@ -109,7 +108,7 @@ class Objective(Node):
             if self.expectation != "closed":
                 return value
             theta = self.theta(self.basis.to_params @ point)
-            expected = traced_once(self.model.outcome.expected)
+            expected = self.model.outcome.expected
             g = expected(theta, beta, x, unit.z_for_outcome, arm, **unit.keywords)
             return value + terms.masses * g
 

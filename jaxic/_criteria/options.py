@@ -6,10 +6,13 @@ from collections.abc import Callable
 from jaxic._base.choices import CRITERIA, ESTIMATORS, RISKS
 from jaxic._base.errors import InputError, check_choice
 from jaxic._models.binding import bind
-from jaxic._models.data import Data, Units
+from jaxic._models.data import Data, Units, checked_units
 from jaxic._models.model import Model
 from jaxic._models.robust import Robust
+from jaxic._models.tracing import traced_model
 from jaxic._models.weights import is_overlap
+from jaxic._runtime.settings import usual_promotion
+from jaxic._runtime.trees import one_row
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,12 +86,13 @@ _UNSUPPORTED: dict[str, _Condition] = {
 
 def bind_for(model: Model, data: Data, *methods: Method) -> tuple[Model, Units]:
     """The checked model and data that `methods` need."""
-    model, units = bind(
-        model,
-        data,
-        outcome=any(method.doubly_robust for method in methods),
-        density=any(method.augmented for method in methods),
-    )
+    outcome = any(method.doubly_robust for method in methods)
+    with usual_promotion():
+        units = checked_units(data)
+    model = traced_model(model, one_row(units), outcome)
+    with usual_promotion():
+        density = any(method.augmented for method in methods)
+        model, units = bind(model, units, outcome=outcome, density=density)
     for reason, applies in _UNSUPPORTED.items():
         if any(applies(method, model, units) for method in methods):
             raise InputError(reason)

@@ -54,7 +54,7 @@ def paper_matrices(problem: Problem, method: Method, solution: Solution) -> Matr
         )
 
     def draws(values: Array) -> Array:
-        return independent(values, rows, jnp.ones(n))
+        return independent(values, rows)
 
     m, ipw, s = (draws(part @ basis.from_params) for part in jax.vmap(scores)(rows))
     cross = stack.cross_derivatives(point)

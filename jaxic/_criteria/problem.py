@@ -14,7 +14,7 @@ from jaxic._criteria.nuisance import Nuisance
 from jaxic._criteria.objective import Objective, expectation_kind
 from jaxic._criteria.stack import Rows, Stack
 from jaxic._engine.fitting import maximize
-from jaxic._engine.linalg import Basis, orthonormalize
+from jaxic._engine.linalg import Basis, conditioning
 from jaxic._engine.newton import Local, Root, is_usable, newton, quadratic_step
 from jaxic._engine.optimizers import descend
 from jaxic._models import quadrature
@@ -29,13 +29,14 @@ from jaxic._runtime.trees import Node, first_status, one_row
 
 
 class Problem(Node):
-    _traced = ("stack", "largest", "start", "constant", "status")
+    _traced = ("stack", "largest", "start", "free", "constant", "status")
 
     def __init__(
         self,
         stack: Stack,
         largest: Root,
         start: Array,
+        free: Array,
         constant: Array,
         status: Array,
         quadratic: bool,
@@ -43,9 +44,16 @@ class Problem(Node):
         self.stack = stack
         self.largest = largest
         self.start = start  # theta's start values, flat
+        self.free = free  # the entries of theta that are not padding
         self.constant = constant  # what the moments form of the objective omits
         self.status = status  # a failure that every candidate inherits
         self.quadratic = quadratic
+
+    def with_parts(self, model: Any, units: Any, influence: Any) -> "Problem":
+        """A program returns its problem without these, which it would only copy."""
+        objective = self.stack.objective._replace(model=model)
+        rows = self.stack.rows._replace(unit=units, influence=influence)
+        return self._replace(stack=self.stack._replace(objective=objective, rows=rows))
 
 
 def build_stack(
@@ -81,7 +89,12 @@ def build_stack(
 
 
 def build_problem(
-    model: Model, units: Units, nuisance: Nuisance, doubly_robust: bool, augmented: bool
+    model: Model,
+    units: Units,
+    nuisance: Nuisance,
+    doubly_robust: bool,
+    augmented: bool,
+    free: Array | None = None,
 ) -> Problem:
     stack, start, integrates = build_stack(model, units, nuisance, doubly_robust, augmented)
     quadratic = model.optimizer is None and is_quadratic(
@@ -89,10 +102,12 @@ def build_problem(
     )
     if isinstance(model.likelihood, Family):
         point = stack.objective.basis.from_params @ start
+        span = jnp.eye(start.size) if free is None else jnp.diag(free.astype(float))
         if quadratic:
-            largest = quadratic_step(stack.local(point), point)
+            local = stack.local(point)
+            largest = quadratic_step(local if free is None else restricted(local, span), point)
         else:
-            largest = climb(stack, jnp.eye(start.size), point, None, batch=1)
+            largest = climb(stack, span, point, None, batch=1)
     else:
         ones = jnp.ones(len(units.y))
         fitted = maximize(stack.unit_objective, start, stack.rows, ones, optimizer=model.optimizer)
@@ -113,7 +128,9 @@ def build_problem(
         ((largest.status != Status.NON_FINITE) & ~(error < quadrature.TOLERANCE),
          Status.INACCURATE_QUADRATURE),
     )  # fmt: skip
-    return Problem(stack.with_shared_cross(point), largest, start, constant, status, quadratic)
+    free = jnp.ones(start.size, bool) if free is None else free
+    stack = stack.with_shared_cross(point)
+    return Problem(stack, largest, start, free, constant, status, quadratic)
 
 
 def restricted(local: Local, span: Array) -> Local:
@@ -146,10 +163,10 @@ def climb(stack: Stack, span: Array, start: Array, fallback: Any, batch: int) ->
 
 
 def _design_basis(x: Array, weights: Array, n_extra: int) -> Basis:
-    """Coordinates in which the design's columns are uncorrelated, with unit mean square."""
+    """Coordinates in which the design's columns are roughly uncorrelated, with unit mean square."""
     x, weights = thinned((x, weights))
     rows = x * jnp.sqrt(weights)[..., None]
-    basis = orthonormalize(jnp.moveaxis(rows, 0, -2).reshape(-1, x.shape[-1])).basis
+    basis = conditioning(jnp.moveaxis(rows, 0, -2).reshape(-1, x.shape[-1]))
     size = jnp.sqrt(jnp.where(weights.any(), weights.sum(), 1.0))
     basis = Basis(basis.to_params * size, basis.from_params / size)
     return Basis(*(block_diag(part, jnp.eye(n_extra)) for part in basis)) if n_extra else basis

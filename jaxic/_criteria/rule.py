@@ -4,7 +4,7 @@ r_i is unit i's share of what the criterion scores with. IF_i is the inverse cur
 unit's corrected score, and is never formed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,9 @@ from jaxic._base.types import Function
 from jaxic._criteria.options import Method
 from jaxic._criteria.stack import Rows, Stack
 from jaxic._models.weights import unit_weights
-from jaxic._runtime.blocks import block_rows, sum_blocks, sum_clusters
+from jaxic._runtime.blocks import sum_clusters, sum_draws
 from jaxic._runtime.trees import row_count
+from jaxic._runtime.work import block_rows
 
 
 class Shares(NamedTuple):
@@ -86,35 +87,37 @@ def unit_shares(
     return Shares(value, slope, corrected, held_out / (1 - leverage), leverage)
 
 
-def independent(values: Array, rows: Rows, counted: Array) -> Array:
-    """Per-unit vectors, summed and scaled so that each row is one independent draw."""
+def per_copy(values: Array, rows: Rows, counted: Array) -> Array:
+    """Per-unit vectors, scaled so that their products count each copy of a unit once."""
     if rows.unit.copies is not None:
         counted *= jax.lax.rsqrt(jnp.maximum(rows.unit.copies, 1))
-    scale = counted.reshape(-1, *[1] * (values.ndim - 1))
-    return sum_clusters(values * scale, rows.unit.cluster)
+    return values * counted.reshape(-1, *[1] * (values.ndim - 1))
 
 
-def block_limit(stack: Stack, batch: int = 1) -> int:
-    """A cluster may span any rows, so clustered data form one block."""
-    n = row_count(stack.rows)
-    return block_rows(n, batch) if stack.rows.unit.cluster is None else n
+def independent(values: Array, rows: Rows) -> Array:
+    """The same for all rows at once, summed so that each row is one independent draw."""
+    return sum_clusters(per_copy(values, rows, jnp.ones(len(values))), rows.unit.cluster)
 
 
-def summed(shares: Shares, rows: Rows, counted: Array) -> Totals:
-    slope, corrected, held_out = (independent(part, rows, counted) for part in shares[1:4])
-    return Totals(
-        counted @ shares.scored,
-        jnp.sum(slope * held_out, axis=1).sum(),
-        corrected.T @ corrected,
-        jnp.sum(shares.leverage > 1 - 1e-8),
-    )
+def by_rows(shares: Shares, rows: Rows, counted: Array) -> tuple[Any, Any]:
+    sums = counted @ shares.scored, jnp.sum(shares.leverage > 1 - 1e-8)
+    return sums, [per_copy(part, rows, counted) for part in shares[1:4]]
+
+
+def by_draws(vectors: list[Array]) -> tuple[Array, Array]:
+    slope, corrected, held_out = vectors
+    return jnp.sum(slope * held_out, axis=1).sum(), corrected.T @ corrected
 
 
 def totals(stack: Stack, method: Method, point: Array, inverse: Array, batch: int) -> Totals:
     cross = stack.cross_derivatives(point)
 
-    def block(rows: Rows, counted: Array) -> Totals:
+    def block(rows: Rows, counted: Array) -> tuple[Any, Any]:
         shares = jax.vmap(lambda row: unit_shares(stack, method, point, cross, inverse, row))(rows)
-        return summed(shares, rows, counted)
+        return by_rows(shares, rows, counted)
 
-    return sum_blocks(block, stack.rows, block_limit(stack, batch))
+    limit = block_rows(row_count(stack.rows), batch)
+    (scored, influential), sums = sum_draws(
+        block, by_draws, stack.rows, stack.rows.unit.clusters, limit
+    )
+    return Totals(scored, *sums, influential)

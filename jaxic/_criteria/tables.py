@@ -13,9 +13,9 @@ from jax import Array
 
 from jaxic._base.types import Function, PyTree
 from jaxic._criteria.options import Method
-from jaxic._criteria.rule import Totals, block_limit, independent, unit_shares
+from jaxic._criteria.rule import Totals, per_copy, unit_shares
 from jaxic._criteria.stack import Rows, Stack
-from jaxic._runtime.blocks import sum_blocks
+from jaxic._runtime.blocks import sum_draws
 
 
 class Tables(NamedTuple):
@@ -52,17 +52,21 @@ def tabulate(stack: Stack, method: Method, centre: Array, covariance: bool) -> T
         unit = unit_shares(stack, method, point, at_point, jnp.eye(len(point)), row)
         return unit.scored, unit.slope, unit.corrected
 
-    def block(rows: Rows, counted: Array) -> tuple[Array, Array, Array, Array | None]:
+    def block(rows: Rows, counted: Array) -> tuple[PyTree, PyTree]:
         scored, slope, corrected = jax.vmap(lambda row: _affine(lambda u: shares(u, row), centre))(
             rows
         )
         bend = jnp.tensordot(counted, slope, 1)[:, 1:]
-        slope, corrected = (independent(part, rows, counted) for part in (slope, corrected))
-        optimism = jnp.tensordot(slope, corrected, (0, 0))
-        meat = jnp.tensordot(corrected, corrected, (0, 0)) if covariance else None
-        return counted @ scored, bend, optimism, meat
+        return (counted @ scored, bend), [per_copy(v, rows, counted) for v in (slope, corrected)]
 
-    scored, bend, optimism, meat = sum_blocks(block, stack.rows, block_limit(stack))
+    def products(vectors: list[Array]) -> tuple[Array, Array | None]:
+        slope, corrected = vectors
+        meat = jnp.tensordot(corrected, corrected, (0, 0)) if covariance else None
+        return jnp.tensordot(slope, corrected, (0, 0)), meat
+
+    (scored, bend), (optimism, meat) = sum_draws(
+        block, products, stack.rows, stack.rows.unit.clusters
+    )
     if method.augmented:
         bend = -stack.local(centre).curvature
     form = jnp.zeros((len(scored),) * 2).at[0].set(scored).at[1:, 1:].set(bend / 2)

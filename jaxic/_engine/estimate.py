@@ -1,6 +1,5 @@
 """`jaxic.estimate`: any estimating equations, with their sandwich covariance."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,8 +13,8 @@ from jaxic._engine import inputs
 from jaxic._engine.fitting import fit_block
 from jaxic._engine.optimizers import check_optimizer
 from jaxic._runtime.blocks import sum_clusters
-from jaxic._runtime.compiling import with_room
-from jaxic._runtime.functions import checked_function, describe, size_of, traced_once, trial
+from jaxic._runtime.compiling import program, transformable
+from jaxic._runtime.functions import checked_function, describe, real_valued, results_of, size_of
 from jaxic._runtime.precision import as_floats, is_number_list, require_x64
 from jaxic._runtime.trees import is_traced, one_row, to_numpy
 
@@ -50,11 +49,10 @@ def estimate(
         require_x64("estimate")
     with jax.enable_x64():
         arguments = _checked(psi, init, data, weights, cluster)
-        result = _estimate(psi, optimizer, *arguments)
-        if not is_traced(result):
-            return _finished(psi, optimizer, arguments, to_numpy(result))
+        if not is_traced(arguments):
+            return _finished(optimizer, arguments)
     require_x64("estimate")
-    return result
+    return _transformable(optimizer, *arguments)
 
 
 def _checked(psi: Function, init: PyTree, data: PyTree, weights: Any, cluster: Any) -> Any:
@@ -71,33 +69,33 @@ def _checked(psi: Function, init: PyTree, data: PyTree, weights: Any, cluster: A
     n = len(leaves[0])
     inputs.check_rows(data, "Every array in data", n)
     inputs.check_finite(init, "init")
-    equations = size_of(trial(psi, "psi", init, one_row(data)))
+    psi = real_valued(psi, "psi", init, one_row(data))
+    equations = size_of(results_of(psi))
     if equations != size_of(init) or not equations:
         raise InputError(
             f"{describe(psi, 'psi')} returned {equations} equations for {size_of(init)} "
             "parameters. It must return one for each parameter."
         )
-    return init, data, inputs.sampling_weights(weights, n), inputs.clusters(cluster, n)
+    return psi, init, data, inputs.sampling_weights(weights, n), inputs.clusters(cluster, n)
 
 
-def _finished(psi: Function, optimizer: Any, arguments: Any, result: Estimate) -> Estimate:
+def _finished(optimizer: Any, arguments: Any) -> Estimate:
+    psi, result = arguments[0], to_numpy(_on_host(optimizer, *arguments))
     if result.status == Status.NON_FINITE:
         raise InputError(
             f"{describe(psi, 'psi')} or its derivative is NaN or infinite at the start values. "
             "Check `init`, and look for missing values in `data`."
         )
     if optimizer is None and result.status in (Status.NOT_CONVERGED, Status.SEPARATED):
-        rescued = to_numpy(_estimate(psi, "lbfgs", *arguments))
+        rescued = to_numpy(_on_host("lbfgs", *arguments))
         result = rescued if rescued.status == Status.OK else result
     return result._replace(status=Status(int(result.status)))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-@with_room
 def _estimate(
-    psi: Function, optimizer: Any, init: PyTree, data: PyTree, weights: Any, cluster: Any
+    optimizer: Any, psi: Function, init: PyTree, data: PyTree, weights: Any, cluster: Any
 ) -> Estimate:
-    block = fit_block(traced_once(psi), init, data, weights, equations=True, optimizer=optimizer)
+    block = fit_block(psi, init, data, weights, equations=True, optimizer=optimizer)
     influence = block.influence @ block.fitted.basis.to_params.T
     grouped = sum_clusters(influence, cluster)
     params, cov, influence = jax.tree.map(
@@ -105,3 +103,6 @@ def _estimate(
         (block.params, grouped.T @ grouped, influence),
     )
     return Estimate(params, cov, influence, block.status)
+
+
+_on_host, _transformable = program(0)(_estimate), transformable(0)(_estimate)

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxic._base.status import Status
 from jaxic._base.types import Function, PyTree
-from jaxic._engine.linalg import Basis, orthonormalize
+from jaxic._engine.linalg import Basis, conditioning, orthonormalize
 from jaxic._engine.newton import Local, Root, newton, quadratic_step
 from jaxic._engine.optimizers import descend
 from jaxic._runtime.blocks import map_rows, sum_blocks, thinned
@@ -178,7 +178,7 @@ def params_of(fitted: Fitted) -> Array:
 
 def _whitening(psi: Function, params: Array, units: PyTree, weights: Array) -> Basis:
     units, weights = thinned((units, weights))
-    return orthonormalize(weights[:, None] * jax.vmap(psi, (None, 0))(params, units)).basis
+    return conditioning(weights[:, None] * jax.vmap(psi, (None, 0))(params, units))
 
 
 def _with_restart(attempt: Callable[[Array], Fitted], start: Array) -> Fitted:

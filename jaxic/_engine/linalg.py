@@ -8,15 +8,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxic._base.types import Function
+from jaxic._runtime.blocks import thinned
 
 # A column is dependent when this small a share of it lies outside the span of those before it.
 DEPENDENT = 1e-10
 # Pivots are squares of such shares, but are taken in a basis that is already near orthonormal.
 SINGULAR = 1e-11
 _NARROW = 6
+_SUMS_A_COLUMN = 4
 
 
 class Basis(NamedTuple):
@@ -80,15 +83,30 @@ def _peeled(eliminate: Function, state: tuple[Array, Array]) -> Any:
     return jax.tree.map(lambda *parts: jnp.stack(parts), *steps)
 
 
+def conditioning(matrix: Array) -> Basis:
+    """Coordinates in which the columns are orthonormal to within a factor of about two.
+
+    Signed sums of rows keep the columns' geometry that well, and every exact dependence.
+    """
+    n, p = matrix.shape
+    height = _SUMS_A_COLUMN * p
+    if p <= _NARROW or n <= 2 * height:
+        return orthonormalize(matrix).basis
+    groups = jnp.pad(matrix, ((0, -n % height), (0, 0))).reshape(-1, height, p)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(groups), height, 1))
+    return orthonormalize((groups * signs).sum(0)).basis
+
+
 def least_squares(x: Array, y: Array, weights: Array) -> Array:
     """Weighted least-squares coefficients, zero on columns that repeat earlier ones."""
-    root = jnp.sqrt(weights)
-    fit = orthonormalize(x * root[:, None])
-    coordinates = jnp.where(fit.dependent, 0.0, (y * root) @ fit.columns)
-    # Gram-Schmidt columns are orthogonal only to rounding times the condition number.
-    residual = y * root - fit.columns @ coordinates
-    coordinates += jnp.where(fit.dependent, 0.0, residual @ fit.columns)
-    return fit.basis.to_params @ coordinates
+    sample, sampled_weights = thinned((x, weights))
+    to_params = conditioning(sample * jnp.sqrt(sampled_weights)[:, None]).to_params
+    columns = x @ to_params
+    inverse = invert_symmetric((columns.T * weights) @ columns).matrix
+    coordinates = inverse @ ((y * weights) @ columns)
+    # The residuals may be far smaller than y, and so than the first solution's rounding error.
+    coordinates += inverse @ (((y - columns @ coordinates) * weights) @ columns)
+    return to_params @ coordinates
 
 
 def root_diagonal(matrix: Array) -> Array:

@@ -23,13 +23,19 @@ def check_optimizer(optimizer: Any) -> None:
         )
 
 
-def descend(loss: Callable[[Array], Array], start: Array, optimizer: Any) -> Array:
+def descend(function: Callable[[Array], Array], start: Array, optimizer: Any) -> Array:
     """The best point that `optimizer` visits. Newton's method then finishes and verifies it."""
     import optax
 
     if optimizer == "lbfgs":
         optimizer = optax.lbfgs(linesearch=optax.scale_by_zoom_linesearch(max_linesearch_steps=50))
     optimizer = optax.with_extra_args_support(optimizer)
+
+    def loss(point: Array) -> Array:
+        # optax differentiates in reverse, which a loop that skips its padding does not allow.
+        fixed = jax.lax.stop_gradient(point)
+        slope, value = jax.jacfwd(lambda u: (function(u),) * 2, has_aux=True)(fixed)
+        return value + slope @ (point - fixed)
 
     def advance(state: Any) -> Any:
         point, memory, best, lowest, count, _ = state

@@ -1,24 +1,16 @@
 """What the weights do: effective sample sizes, balance and overlap."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxic._criteria.weighting import Weighting
 from jaxic._frames.sample import Sample
 from jaxic._models.data import Units
 
 _LARGEST = 10
-
-
-class Weighting(NamedTuple):
-    """Per-unit arrays from the nuisance fits."""
-
-    weights: Any
-    propensity: Any  # (N, H), as used
-    tilt: Any
-    truncated: Any
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxic._base.errors import InputError
 from jaxic._base.types import PyTree
 from jaxic._engine import inputs
+from jaxic._runtime.padding import Present
 from jaxic._runtime.precision import as_float, as_floats
 from jaxic._runtime.trees import Node, is_traced
 
@@ -67,10 +68,16 @@ class Units(NamedTuple):
     censoring_z: PyTree
     known_propensity: Any = None
     copies: Any = None  # how many independent copies of a unit or cluster its weight stands for
+    present: Present | None = None
+    order: Any = None  # of the rows, such that each cluster's lie together
 
     @property
     def n_arms(self) -> int:
         return self.x.shape[-2]
+
+    @property
+    def clusters(self) -> tuple[Any, Any] | None:
+        return None if self.cluster is None else (self.cluster, self.order)
 
     @property
     def all_arms(self) -> jax.Array:
@@ -133,6 +140,8 @@ def checked_units(data: Data) -> Units:
         **blocks,
         **vectors,
     )
+    if units.cluster is not None:
+        units = units._replace(order=units.cluster.argsort(stable=True))
     units = require(
         units,
         (treatment == units.arm) & (treatment >= 0) & (treatment < n_arms),

@@ -49,7 +49,13 @@ class _Dispersed(Family):
 class _LocationScale(_Dispersed):
     def __init__(self, log_f: Function, scale: Any, name: str) -> None:
         super().__init__(
-            log_f, "scale", scale, support="real", mean=_identity, start_eta=_identity, name=name
+            log_f,
+            "scale",
+            scale,
+            support="real",
+            mean=Bound(_identity),
+            start_eta=Bound(_identity),
+            name=name,
         )
 
     def _start_extra(self, residuals: Array, weights: Array) -> Array:
@@ -101,7 +107,9 @@ class Gamma(_Dispersed):
     """A positive outcome with mean exp(eta) and variance mean^2 / shape."""
 
     def __init__(self, shape: Estimated = "estimate") -> None:
-        super().__init__(_gamma, "shape", shape, support="positive", start_eta=_log, name="gamma")
+        super().__init__(
+            _gamma, "shape", shape, support="positive", start_eta=Bound(_log), name="gamma"
+        )
 
 
 def _log(y: Array) -> Array:
@@ -123,7 +131,7 @@ class NegativeBinomial(_Dispersed):
             "size",
             size,
             support="count",
-            start_eta=_log_count,
+            start_eta=Bound(_log_count),
             name="negative_binomial",
         )
 
@@ -136,7 +144,9 @@ class Poisson(Family):
     """A count with mean exp(eta). For a rate, give the log of the exposure as the offset."""
 
     def __init__(self) -> None:
-        super().__init__(_poisson, support="count", start_eta=_log_count, name="poisson")
+        super().__init__(
+            Bound(_poisson), support="count", start_eta=Bound(_log_count), name="poisson"
+        )
 
 
 # A link gives the log-odds of a success and the log-probability of a failure.

@@ -14,7 +14,7 @@ from jaxic._engine.linalg import least_squares
 from jaxic._models import quadrature
 from jaxic._models.data import Units
 from jaxic._models.support import Support, SupportLike, checked_support, inferred_support
-from jaxic._runtime.functions import Bound, checked_function, describe, traced_once
+from jaxic._runtime.functions import checked_function, describe
 from jaxic._runtime.precision import as_floats
 from jaxic._runtime.structure import degree
 from jaxic._runtime.trees import Node
@@ -26,7 +26,7 @@ class Likelihood(Node):
     `init` is any pytree of start values. A mask holds some of its entries at zero.
     """
 
-    _traced = ("init",)
+    _traced = ("log_f", "init")
 
     def __init__(self, log_f: Function, init: PyTree) -> None:
         self.log_f = checked_function(log_f, "log_f")
@@ -48,6 +48,7 @@ class Family(Node):
         name: How summaries refer to the family.
     """
 
+    _traced = ("log_f", "mean", "start_eta")
     # Extra parameters that are estimated once, from the largest candidate, and then held fixed.
     _shared = False
 
@@ -102,7 +103,7 @@ class Family(Node):
 
     def _log_density(self, y: Array, eta: Array, extra: Array, trials: Any = None) -> Array:
         keywords = {} if trials is None else {"trials": trials}
-        return traced_once(self.log_f)(y, eta, *self._extra_arguments(extra), **keywords)
+        return self.log_f(y, eta, *self._extra_arguments(extra), **keywords)
 
     def _loss(self, y: Array, eta: Array, extra: Array, trials: Any = None) -> Array:
         """What is maximised. A robust family puts a divergence in place of the log-density."""
@@ -115,14 +116,20 @@ class Family(Node):
     def _resolved_support(self, has_trials: bool) -> Support:
         if has_trials:
             return "count"
-        return self.support or inferred_support(Bound(_at_a_typical_index, self), self.log_f)
+        assert self.support is not None
+        return self.support
+
+    def _with_support(self) -> "Family":
+        if self.support is not None:
+            return self
+        return self._replace(support=inferred_support(_at_a_typical_index, self))
 
     def _start(self, units: Units, x: Array, weights: Array) -> tuple[Array, Array]:
         """Start values of the coefficients of `x` and of the extra parameters."""
         if self.start_eta is None:
             return jnp.zeros(x.shape[1]), jnp.array(self._extra_init)
         keywords = {} if units.trials is None else {"trials": units.trials}
-        eta = shifted(jax.vmap(traced_once(self.start_eta))(units.y, **keywords), units.offset, -1)
+        eta = shifted(jax.vmap(self.start_eta)(units.y, **keywords), units.offset, -1)
         coefficients = least_squares(x, eta, weights)
         return coefficients, self._start_extra(eta - x @ coefficients, weights)
 
@@ -143,7 +150,7 @@ class Family(Node):
     def _mean(self, eta: Array, extra: Array, trials: Any = None) -> Array:
         """The outcome's mean, or NaN where its quadrature is not accurate."""
         if self.mean is not None:
-            return traced_once(self.mean)(eta, *self._extra_arguments(extra))
+            return self.mean(eta, *self._extra_arguments(extra))
         if self._score_is_linear(trials):
             return self._score_root(eta, extra, trials)
         support = self._resolved_support(trials is not None)

@@ -1,6 +1,6 @@
 """Models of the outcome given the confounders, which the doubly robust criteria need."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxic._models.data import Units
 from jaxic._models.likelihood import Family, shifted
 from jaxic._models.quadrature import LogDensity
 from jaxic._models.support import Support, SupportLike, checked_support
-from jaxic._runtime.functions import Bound, checked_function, traced_once
+from jaxic._runtime.functions import checked_function
 from jaxic._runtime.precision import as_floats
 from jaxic._runtime.trees import Node
 
@@ -30,7 +30,7 @@ class Outcome(Node):
         nodes: How many quadrature nodes each expectation uses.
     """
 
-    _traced = ("init",)
+    _traced: ClassVar[tuple[str, ...]] = ("log_p", "init", "expected")
     _is_regression = False
 
     def __init__(
@@ -50,8 +50,7 @@ class Outcome(Node):
         self.nodes = nodes
 
     def _log_density(self, beta: PyTree, unit: Units, x: Array, arm: Array) -> LogDensity:
-        log_p = traced_once(self.log_p)
-        return lambda y: log_p(beta, y, x, unit.z_for_outcome, arm, **unit.keywords)
+        return lambda y: self.log_p(beta, y, x, unit.z_for_outcome, arm, **unit.keywords)
 
     def _start(self, units: Units) -> PyTree:
         return self.init
@@ -67,6 +66,7 @@ class Outcome(Node):
 class Regression(Outcome):
     """A family's regression, fitted in each arm: on `outcome_z`, or else on 1, z and x."""
 
+    _traced = ("family",)
     _is_regression = True
 
     def __init__(self, family: Family, units: Units) -> None:
@@ -77,7 +77,11 @@ class Regression(Outcome):
                 "one part. Give a jaxic.Outcome of your own, or use criterion='ipwic'."
             )
         self.family, self.given_whole = family, units.outcome_z is not None
-        super().__init__(Bound(_log_p, family, self.given_whole), None, nodes=family.nodes)
+        self.expected, self.nodes = None, family.nodes
+
+    def _log_density(self, beta: PyTree, unit: Units, x: Array, arm: Array) -> LogDensity:
+        index = _index(self.given_whole, beta, x, unit.z_for_outcome, arm, unit.offset)
+        return lambda y: self.family._log_density(y, *index, unit.trials)
 
     def _start(self, units: Units) -> PyTree:
         def in_one_arm(arm: Array) -> Array:
@@ -113,17 +117,3 @@ def _index(
     chosen = jax.nn.one_hot(arm, len(beta), dtype=beta.dtype)
     eta = jnp.sum(chosen * (beta[:, : len(row)] @ row))
     return shifted(eta, offset), chosen @ beta[:, len(row) :]
-
-
-def _log_p(
-    family: Family,
-    given_whole: bool,
-    beta: Array,
-    y: Array,
-    x: Array,
-    z: Array,
-    arm: Array,
-    offset: Any = None,
-    trials: Any = None,
-) -> Array:
-    return family._log_density(y, *_index(given_whole, beta, x, z, arm, offset), trials)

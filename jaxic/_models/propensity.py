@@ -23,7 +23,7 @@ class Propensity(Node):
     which returns one value for each parameter, it solves their sum instead.
     """
 
-    _traced = ("init",)
+    _traced = ("log_e", "init", "equations")
     # Built-in models are regressions, whose fitted values survive the loss of a repeated column.
     _is_regression = False
     _balances = False

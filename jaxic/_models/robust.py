@@ -32,9 +32,13 @@ class Robust(Family):
         # A robust estimate depends on the scale, so the scale cannot be treated as a constant.
         base = base._replace(_shared=False)
         vars(self).update(vars(base))
-        self.base = base
+        self.base = base._replace(log_f=None, mean=None, start_eta=None)
         self.power = check_between("power", power, 0, math.inf)
         self.name = f"{type(self).__name__}({base.name}, power={self.power:g})"
+
+    def _plain(self) -> Family:
+        parts = ("log_f", "mean", "start_eta", "support")
+        return self.base._replace(**{name: getattr(self, name) for name in parts})
 
     def _combine(self, log_density: Array, log_integral: Array) -> Array:
         raise NotImplementedError
@@ -71,7 +75,7 @@ class Robust(Family):
         )
 
     def _for_outcome(self, spread_matters: bool) -> Family:
-        return self.base._for_outcome(spread_matters=True)
+        return self._plain()._for_outcome(spread_matters=True)
 
     def _start(self, units: Units, x: Array, weights: Array) -> tuple[Array, Array]:
         def log_density(params: Array, row: tuple[Units, Array]) -> Array:
@@ -79,7 +83,7 @@ class Robust(Family):
             eta = shifted(x @ params[: len(x)], unit.offset)
             return self._log_density(unit.y, eta, params[len(x) :], unit.trials)
 
-        start = jnp.concatenate(self.base._start(units, x, weights))
+        start = jnp.concatenate(self._plain()._start(units, x, weights))
         params = trimmed_start(log_density, start, (units, x), weights)
         return params[: x.shape[1]], params[x.shape[1] :]
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxic._base.errors import InputError, check_choice
 from jaxic._base.types import Function
+from jaxic._runtime.compiling import program
 from jaxic._runtime.functions import describe
 from jaxic._runtime.precision import as_float
 from jaxic._runtime.structure import is_quadratic
@@ -50,10 +51,9 @@ def in_words(support: Support) -> str:
     return {"real": "a number", "positive": "positive", "count": "a count (0, 1, 2, ...)"}[support]
 
 
-@functools.lru_cache(maxsize=64)
-def inferred_support(log_density: Function, source: Function) -> Support:
+def inferred_support(log_density: Function, family: Any) -> Support:
     """The first support on which `log_density(y)` has total probability one."""
-    if is_quadratic(log_density, np.float64(0)):
+    if is_quadratic(functools.partial(log_density, family), np.float64(0)):
         return "real"
     u, step = np.linspace(-30, 30, 6001, retstep=True)
     rules: dict[Support, tuple[Any, Any, float]] = {
@@ -63,14 +63,18 @@ def inferred_support(log_density: Function, source: Function) -> Support:
         "real": (np.sinh(u), np.cosh(u) * step, 1e-4),
     }
     points = [rule[0] for rule in rules.values()]
-    with jax.core.eval_context():
-        logs = np.asarray(jax.jit(jax.vmap(log_density))(np.concatenate(points)))
+    logs = np.asarray(_at_points(log_density, family, np.concatenate(points)))
     parts = np.split(logs, np.cumsum([len(part) for part in points[:-1]]))
     with np.errstate(all="ignore"):
         for (support, (_, widths, tolerance)), part in zip(rules.items(), parts, strict=True):
             if abs(np.nansum(np.exp(part) * widths) - 1) < tolerance:
                 return support
     raise InputError(
-        f"{describe(source, 'log_f')} does not have total probability one on any usual support. "
+        f"{describe(family.log_f, 'log_f')} has total probability one on no usual support. "
         "Include its normalising constants, and name the support: Family(log_f, support=...)."
     )
+
+
+@program(0)
+def _at_points(log_density: Function, family: Any, points: Any) -> Any:
+    return jax.vmap(log_density, (None, 0))(family, points)

@@ -9,7 +9,6 @@ from jax import Array
 from jaxic._base.types import PyTree
 from jaxic._models.data import Units
 from jaxic._models.model import Model
-from jaxic._runtime.functions import traced_once
 
 
 class Weights(NamedTuple):
@@ -28,7 +27,7 @@ def is_overlap(model: Model) -> bool:
 def raw_propensity(model: Model, params: dict[str, PyTree], unit: Units) -> Array:
     if model.propensity is None:
         return unit.known_propensity
-    return jnp.exp(traced_once(model.propensity.log_e)(params["propensity"], unit.z))
+    return jnp.exp(model.propensity.log_e(params["propensity"], unit.z))
 
 
 def propensity(model: Model, params: dict[str, PyTree], unit: Units) -> Array:
@@ -49,7 +48,12 @@ def treatment_weight(model: Model, e: Array, unit: Units) -> Array:
 
 
 def chance_observed(model: Model, params: dict[str, PyTree], unit: Units) -> Array:
-    return jnp.exp(traced_once(model.censoring.log_e)(params["censoring"], unit.censoring_z)[1])
+    return jnp.exp(model.censoring.log_e(params["censoring"], unit.censoring_z)[1])
+
+
+def membership(model: Model, e: Array, unit: Units) -> Array:
+    own = tilt(model, e) if is_overlap(model) else jnp.sum(model.target * unit.in_arm)
+    return unit.weight * own
 
 
 def unit_weights(model: Model, params: dict[str, PyTree], unit: Units) -> Weights:
@@ -58,9 +62,7 @@ def unit_weights(model: Model, params: dict[str, PyTree], unit: Units) -> Weight
     if model.censoring is not None:
         seen /= jnp.where(unit.observed > 0, chance_observed(model, params, unit), 1.0)
     shares = params["shares"] if model.stabilize else jnp.ones(unit.n_arms)
-    member = unit.weight * (
-        tilt(model, e) if is_overlap(model) else jnp.sum(model.target * unit.in_arm)
-    )
+    member = membership(model, e, unit)
     return Weights(
         inverse=seen * treatment_weight(model, e, unit) * jnp.sum(shares * unit.in_arm),
         observed=seen * tilt(model, e),

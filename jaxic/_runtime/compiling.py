@@ -1,45 +1,23 @@
-"""`jit` for the programs that host-level calls run."""
+"""The programs that host-level calls run: found in memory, found in the store, or compiled."""
 
-import enum
+import contextlib
 import functools
+import gc
 import os
+import threading
+from collections.abc import Hashable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import NamedSharding
 
-from jaxic._base.types import Function
-from jaxic._cpu.rewriting import FIRST_UNTESTED_JAX, rewritten
-
-_LARGE_ARRAY = 2**18
-# From this many rows times candidates, rewriting a batch saves about the time that it takes.
-_LONG_BATCH = 2**22
-# With these, XLA may put a library call or a parallel loop inside a kernel, and then fail.
-_FLAGS_AGAINST_REWRITING = ("_fusion_type", "xla_disable_hlo_passes")
-
-
-class Effort(enum.IntEnum):
-    """How much compile time a program's running time justifies."""
-
-    BRIEF = enum.auto()
-    LONG = enum.auto()
-    LONG_BATCH = enum.auto()  # rewritten for the CPU too
-
-    @classmethod
-    def of_batch(cls, rows_times_candidates: int) -> "Effort":
-        return cls.LONG_BATCH if rows_times_candidates >= _LONG_BATCH else cls.BRIEF
-
-    @property
-    def rewrites(self) -> bool:
-        flags = os.environ.get("XLA_FLAGS", "")
-        return (
-            self is Effort.LONG_BATCH
-            and jax.default_backend() == "cpu"
-            and jax.__version_info__ < FIRST_UNTESTED_JAX
-            and not any(flag in flags for flag in _FLAGS_AGAINST_REWRITING)
-        )
-
+from jaxic._base.types import Function, PyTree
+from jaxic._runtime import executables, rewriter, settings, store
+from jaxic._runtime.executables import Executable
+from jaxic._runtime.fingerprint import fingerprint
+from jaxic._runtime.work import Effort
 
 # None of these changes a result beyond rounding. A JAX that lacks one goes without it.
 _CPU_OPTIONS: dict[str, Any] = {
@@ -53,7 +31,7 @@ _CPU_OPTIONS_BY_EFFORT: dict[Effort, dict[str, Any]] = {
     # The older emitters compile in half the time, but do not vectorise `exp`.
     Effort.BRIEF: {"xla_cpu_use_fusion_emitters": False},
     Effort.LONG: {},
-    Effort.LONG_BATCH: {
+    Effort.REWRITTEN: {
         # The cores are already busy with other chunks, and a sum cut into a tree is not vectorised.
         "xla_disable_hlo_passes": (
             "cpu-parallel-task-assigner,small-while-loop-hoisting,tree_reduction_rewriter"
@@ -63,34 +41,67 @@ _CPU_OPTIONS_BY_EFFORT: dict[Effort, dict[str, Any]] = {
 }
 
 
+class _Variant(NamedTuple):
+    """All that selects a program's code within one process."""
+
+    function: Function
+    static: tuple[tuple[int, Hashable], ...]
+    structure: Any
+    shapes: tuple[tuple[Any, ...], ...]
+    effort: Effort
+    settings: Hashable
+
+
+_EXECUTABLES: dict[_Variant, Executable] = {}
+_LOCK = threading.RLock()
+
+
 class Program:
-    """A compiled function that is never called from another. It touches no device until it runs."""
+    """A compiled function that is never called from another, and that returns no function."""
 
     def __init__(self, function: Function, static: tuple[int, ...]) -> None:
         self.function, self.static = function, static
-        self._jitted: dict[Effort, Any] = {}
 
     def __call__(self, *args: Any, effort: Effort = Effort.BRIEF) -> Any:
-        """Large arguments raise the effort. The caller does so for work that they do not show."""
-        if max(map(np.size, jax.tree.leaves(args)), default=0) >= _LARGE_ARRAY:
-            effort = max(effort, Effort.LONG)
-        return self.jitted(effort)(*args)
+        if jax.config.jax_disable_jit:
+            with settings.usual_promotion():
+                return self.function(*args)
+        variant, leaves = self._variant(args, effort)
+        executable = self._executable(variant)
+        try:
+            if (run := executables.finished(executable)) is None:
+                executable = self._executable(variant, unusable=executable)
+                run = executables.finished(executable)
+        except Exception:
+            _EXECUTABLES.pop(variant, None)
+            raise
+        return jax.tree.structure(executable.results).unflatten(run(*leaves))
 
-    def jitted(self, effort: Effort) -> Any:
-        """Threads that ask at once get the same object, or each would compile its own."""
-        return self._jitted.get(effort) or self._jitted.setdefault(effort, self._jit(effort))
+    def ahead(self, *args: Any, effort: Effort = Effort.BRIEF) -> PyTree:
+        """Start on the program for arguments of these shapes, and return its results' shapes."""
+        return self._executable(self._variant(args, effort)[0]).results
 
-    def _jit(self, effort: Effort) -> Any:
-        on_cpu = jax.default_backend() == "cpu"
+    def _variant(self, args: tuple[Any, ...], effort: Effort) -> tuple[_Variant, list[Any]]:
+        static = tuple((k, args[k]) for k in self.static)
+        traced = [None if k in self.static else arg for k, arg in enumerate(args)]
+        leaves, structure = jax.tree.flatten(traced)
+        leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
+        shapes = tuple((leaf.shape, leaf.dtype, _spread(leaf)) for leaf in leaves)
+        if effort is Effort.REWRITTEN and not rewriter.usable():
+            effort = Effort.LONG
+        parts = (static, structure, shapes, effort, settings.affecting_code())
+        return _Variant(self.function, *parts), leaves
 
-        @functools.wraps(self.function)
-        def function(*args: Any) -> Any:
-            call = functools.partial(self.function, *args)
-            return rewritten(call) if effort.rewrites else call()
-
-        wanted = _CPU_OPTIONS | _CPU_OPTIONS_BY_EFFORT[effort]
-        options = dict(option for option in wanted.items() if on_cpu and _is_free(*option))
-        return jax.jit(with_room(function), static_argnums=self.static, compiler_options=options)
+    def _executable(self, variant: _Variant, unusable: Executable | None = None) -> Executable:
+        if (found := _EXECUTABLES.get(variant, unusable)) is unusable:
+            with _LOCK:  # or each thread that asks would compile its own
+                if (found := _EXECUTABLES.get(variant, unusable)) is unusable:
+                    _make_room()
+                    key = _key(variant)
+                    found = executables.stored(key) if key and not unusable else None
+                    found = _EXECUTABLES[variant] = found or _compiled(variant, key)
+        assert found is not None
+        return found
 
 
 def program(*static: int) -> Function:
@@ -98,20 +109,80 @@ def program(*static: int) -> Function:
     return lambda function: Program(function, static)
 
 
-def with_room(function: Function) -> Function:
-    """Before `function` is traced, drop JAX's compiled programs if they crowd the process.
+def transformable(*static: int) -> Function:
+    """Plain `jit`, for a function that users may call under transformations of their own."""
+
+    def decorate(function: Function) -> Function:
+        @functools.wraps(function)
+        def body(*args: Any) -> Any:
+            _make_room()
+            with settings.usual_promotion():
+                return function(*args)
+
+        return jax.jit(body, static_argnums=static)
+
+    return decorate
+
+
+def _spread(leaf: Any) -> NamedSharding | None:
+    sharding = getattr(leaf, "sharding", None)
+    return sharding if isinstance(sharding, NamedSharding) and sharding.num_devices > 1 else None
+
+
+def _key(variant: _Variant) -> str | None:
+    """None for a program that depends on something which another process could not recognise."""
+    name = (variant.function.__module__, variant.function.__qualname__)
+    shapes = [(shape, str(dtype), str(sharding)) for shape, dtype, sharding in variant.shapes]
+    identity = fingerprint(variant._replace(function=name, shapes=shapes))  # type: ignore[arg-type]
+    unknown = identity.opaque or not name[0].startswith("jaxic.") or store.folder() is None
+    return None if unknown else store.key_for(identity.digest)
+
+
+def _compiled(variant: _Variant, key: str | None) -> Executable:
+    structures = []
+
+    def flat(*leaves: Any) -> list[Any]:
+        args = variant.structure.unflatten(leaves)
+        for position, value in variant.static:
+            args[position] = value
+        call = functools.partial(variant.function, *args)
+        results = rewriter.applied(call) if variant.effort is Effort.REWRITTEN else call()
+        structures.append(jax.tree.structure(results))
+        return jax.tree.leaves(results)
+
+    flat.__name__ = variant.function.__name__
+    shapes = [jax.ShapeDtypeStruct(s, dtype, sharding=on) for s, dtype, on in variant.shapes]
+    with settings.usual_promotion(), _collector_paused():
+        lowered = jax.jit(flat).lower(*shapes)
+    results = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in lowered.out_info)
+    wanted = _CPU_OPTIONS | _CPU_OPTIONS_BY_EFFORT[variant.effort]
+    on_cpu = jax.default_backend() == "cpu"
+    options = dict(option for option in wanted.items() if on_cpu and _is_free(*option))
+    return executables.compiled(lowered, structures[0].unflatten(results), options, key)
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes a million objects that stay alive, and Python would scan them repeatedly."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+def _make_room() -> None:
+    """Drop the compiled programs if they crowd the process.
 
     Each kernel takes memory mappings, and XLA aborts when Linux allows no more. That would end a
-    process after about fifty analyses of different shapes.
+    process after about fifty analyses of different kinds.
     """
-
-    @functools.wraps(function)
-    def wrapped(*args: Any) -> Any:
-        if _share_of_mappings_used() > 0.75:
-            jax.clear_caches()
-        return function(*args)
-
-    return wrapped
+    if _share_of_mappings_used() > 0.75:
+        _EXECUTABLES.clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 def _share_of_mappings_used() -> float:

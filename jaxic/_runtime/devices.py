@@ -12,14 +12,18 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxic._base.types import Function, PyTree
-from jaxic._runtime.blocks import CPU_BATCH
-from jaxic._runtime.precision import in_float64
+from jaxic._runtime import settings
+from jaxic._runtime.work import CPU_BATCH, rounded_up
 
 T = TypeVar("T")
 U = TypeVar("U")
 
 _CPU_CHUNK_BYTES = 2**26  # about the size of a cache; larger chunks are slower, not faster
 _MAX_THREADS = 4
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
 
 
 def mesh() -> Mesh:
@@ -51,27 +55,23 @@ def sharded_map(function: Function, shared: PyTree, batch: PyTree) -> PyTree:
 
 
 def chunk_size(
-    total: int, item_bytes: int, requested: int | None = None, on_cpu: int | None = None
+    total: int, item_bytes: int, requested: int | None = None, cpu_limit: int | None = None
 ) -> int:
     """How many items go in one call: a multiple of the device count, within their memory.
 
-    `on_cpu` is a further limit for a CPU device.
+    `cpu_limit` is a further limit for a CPU device.
     """
     devices = jax.local_devices()
     if requested is None:
         limit = (devices[0].memory_stats() or {}).get("bytes_limit")
         most = max(1, (limit // 4 if limit else _CPU_CHUNK_BYTES) // item_bytes)
-        if on_cpu and not limit:
-            most = min(most, on_cpu)
+        if cpu_limit and not limit:
+            most = min(most, cpu_limit)
         chunks = -(-total // (most * len(devices)))
         requested = -(-total // chunks)
         if requested > 8:  # whole SIMD vectors
             requested = rounded_up(requested, 8)
     return rounded_up(min(requested, total), len(devices))
-
-
-def rounded_up(count: int, step: int) -> int:
-    return -(-count // step) * step
 
 
 def share_of_a_core(total: int) -> int:
@@ -90,20 +90,29 @@ def overlapped(function: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
     if threads == 1 or len(items) == 1:
         yield from map(function, items)
         return
+    carried = settings.current()
+
+    def run(item: T) -> U:
+        with settings.applied(carried):
+            return function(item)
+
     pending: deque[Future[U]] = deque()
-    with ThreadPoolExecutor(threads) as pool:
+    pool = ThreadPoolExecutor(threads)
+    try:
         for item in items:
-            pending.append(pool.submit(in_float64(function), item))
+            pending.append(pool.submit(run, item))
             # Calls are kept queued, so that no core idles while results are collected.
             if len(pending) > 2 * threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)  # or Ctrl-C would wait for the queue
 
 
 @functools.cache
 def thread_count() -> int:
-    if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
+    if not on_cpu() or jax.local_device_count() > 1:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, _MAX_THREADS)

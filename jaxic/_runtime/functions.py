@@ -1,27 +1,32 @@
-"""Calling users' functions: traced once, and named in every complaint."""
+"""Users' functions: traced at every call, known by their trace, and named in every complaint."""
 
 import functools
+import threading
+from collections import OrderedDict
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxic._base.errors import InputError, JaxicError, first_line
-from jaxic._base.types import Function
+from jaxic._base.types import Function, PyTree
+from jaxic._runtime import structure
+from jaxic._runtime.fingerprint import Fingerprint, fingerprint
+from jaxic._runtime.trees import is_traced, shapes_of
+
+_REMEMBERED = 256
+_ADVICE = (
+    "Check its arguments and their shapes, and write it with jax.numpy, using jnp.where in place "
+    "of `if`."
+)
 
 
 def checked_function(function: Any, role: str) -> Function:
-    """`function`, made hashable if it is not, since it keys the compiled programs."""
+    """`function`, made hashable if it is not, so that a model can be an argument of `jit`."""
     if not callable(function):
         raise InputError(f"{role} must be a function, not {type(function).__name__}.")
     return functools.partial(function) if type(function).__hash__ is None else function
-
-
-@functools.lru_cache(maxsize=256)
-def traced_once(function: Function) -> Any:
-    """Every later derivative and batch reuses the first trace of the Python body."""
-    return jax.jit(function, inline=True)
 
 
 def describe(function: Function, role: str) -> str:
@@ -29,52 +34,179 @@ def describe(function: Function, role: str) -> str:
     return role if name in (role, "<lambda>") else f"{role} ({name})"
 
 
-def trial(function: Function, role: str, *args: Any, **kwargs: Any) -> Any:
-    """The shapes that `function` returns, or an error in its name."""
-    name = describe(function, role)
+class Bound:
+    """One of jaxic's own functions, with its settings. It reads nothing else, so is not traced."""
+
+    def __init__(self, function: Function, *settings: Hashable) -> None:
+        self.func, self.settings = function, settings
+
+    @property
+    def identifying_parts(self) -> Hashable:
+        return self.func, self.settings
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return _jitted(self)(*args, **kwargs)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Bound) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash(self.identifying_parts)
+
+
+@functools.lru_cache(maxsize=_REMEMBERED)
+def _jitted(bound: Bound) -> Any:
+    return jax.jit(functools.partial(bound.func, *bound.settings), inline=True)
+
+
+class Trace:
+    """What a function computes from its arguments and the arrays that it closes over."""
+
+    def __init__(self, jaxpr: Any, results: PyTree, identity: Fingerprint) -> None:
+        self.jaxpr, self.results, self.identifying_parts = jaxpr, results, identity
+        self._structure = jax.tree.structure(results)
+
+        def evaluate(constants: list[Any], leaves: list[Any]) -> list[Any]:
+            wanted = [variable.aval.shape for variable in jaxpr.invars]
+            assert [leaf.shape for leaf in leaves] == wanted, "traced for other shapes"
+            return jax.core.eval_jaxpr(jaxpr, constants, *leaves)
+
+        # The CPU rewriter knows this name, and keeps the rounding of every step inside it.
+        if exact := structure.rounding_decides(jaxpr):
+            evaluate.__name__ = "as_written"
+        self._evaluate = jax.jit(evaluate, inline=not exact)
+
+    def apply(self, constants: list[Any], arguments: PyTree) -> PyTree:
+        return self._structure.unflatten(self._evaluate(constants, jax.tree.leaves(arguments)))
+
+    def __eq__(self, other: object) -> bool:
+        same = isinstance(other, Trace) and self.identifying_parts == other.identifying_parts
+        return same and self._structure == other._structure  # type: ignore[attr-defined]
+
+    def __hash__(self) -> int:
+        return hash(self.identifying_parts)
+
+
+class _Source(NamedTuple):
+    function: Function
+    name: str
+    arguments: PyTree
+
+
+@jax.tree_util.register_pytree_node_class
+class Traced:
+    """A user's function as it stood at one call. The arrays that it closes over are its leaves."""
+
+    def __init__(self, trace: Trace, constants: list[Any], source: _Source | None = None) -> None:
+        # The source is for messages and pickles. No cache holds it, since it may hold a tracer.
+        self.trace, self.constants, self._source = trace, constants, source
+
+    @property
+    def func(self) -> Function | None:
+        return self._source and getattr(self._source.function, "func", self._source.function)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.trace.apply(self.constants, (args, kwargs))
+
+    def tree_flatten(self) -> tuple[list[Any], Trace]:
+        return self.constants, self.trace
+
+    @classmethod
+    def tree_unflatten(cls, trace: Trace, constants: Any) -> "Traced":
+        return cls(trace, list(constants))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        constants = [part if isinstance(part, np.ndarray) else None for part in self.constants]
+        return _traced_again, (self._source, constants, self.trace.identifying_parts.digest)
+
+
+def _traced_again(source: _Source, constants: list[Any], digest: str) -> Traced:
+    with jax.enable_x64():
+        again = _traced(source, _ADVICE)
+    if again.trace.identifying_parts.digest != digest:
+        raise JaxicError(
+            f"{source.name} computes something else here than where it was pickled. Give it the "
+            "same code, global variables and JAX version in both places."
+        )
+    pairs = zip(constants, again.constants, strict=True)
+    return Traced(again.trace, [new if old is None else old for old, new in pairs], source)
+
+
+def traced(function: Function, role: str, *args: Any, advice: str = _ADVICE, **kwargs: Any) -> Any:
+    """`function` as it stands now, for arguments shaped like these, or an error in its name."""
+    if isinstance(function, Bound | Traced):
+        return function
+    return _traced(_Source(function, describe(function, role), shapes_of((args, kwargs))), advice)
+
+
+def _traced(source: _Source, advice: str) -> Traced:
+    def afresh(args: Any, kwargs: Any) -> Any:  # JAX would reuse its trace of a known function
+        return source.function(*args, **kwargs)
+
     try:
-        result = traced_once(function).eval_shape(*args, **kwargs)
+        closed, results = jax.make_jaxpr(afresh, return_shape=True)(*source.arguments)
+        identity = fingerprint((closed.jaxpr, jax.tree.structure(results)))
     except JaxicError:
         raise
     except Exception as error:
         raise InputError(
-            f"{name} failed on one unit at its start values: {type(error).__name__}: "
-            f"{first_line(error)} Check its arguments and their shapes, and write it with "
-            "jax.numpy, using jnp.where in place of `if`."
+            f"{source.name} could not be traced: {type(error).__name__}: {first_line(error)} "
+            f"{advice}"
         ) from error
-    for leaf in jax.tree.leaves(result):
+    trace = _shared(Trace(closed.jaxpr, results, identity))
+    return Traced(trace, [_snapshot(constant) for constant in closed.consts], source)
+
+
+def _snapshot(constant: Any) -> Any:
+    """A later edit of the user's array must not reach a finished analysis."""
+    if is_traced(constant) or jax.dtypes.issubdtype(constant.dtype, jax.dtypes.extended):
+        return constant
+    return np.array(constant)
+
+
+_TRACES: OrderedDict[Trace, Trace] = OrderedDict()
+_LOCK = threading.Lock()
+
+
+def _shared(trace: Trace) -> Trace:
+    """Equal traces become one object, and so share the derivatives that JAX has cached."""
+    with _LOCK:
+        trace = _TRACES.setdefault(trace, trace)
+        _TRACES.move_to_end(trace)
+        if len(_TRACES) > _REMEMBERED:
+            _TRACES.popitem(last=False)
+    return trace
+
+
+def results_of(function: Function, *args: Any, **kwargs: Any) -> PyTree:
+    """The shapes that a traced function, or one of jaxic's own, returns."""
+    if isinstance(function, Bound):
+        return _jitted(function).eval_shape(*args, **kwargs)
+    assert isinstance(function, Traced)
+    return function.trace.results
+
+
+def real_valued(function: Function, role: str, *args: Any, **kwargs: Any) -> Any:
+    function = traced(function, role, *args, **kwargs)
+    for leaf in jax.tree.leaves(results_of(function, *args, **kwargs)):
         if leaf.dtype != np.float64:
+            name = describe(function, role)
             raise InputError(f"{name} returned {leaf.dtype}. It must compute in float64.")
-    return result
+    return function
 
 
-def check_shape(
-    function: Function, role: str, shape: tuple[int, ...], *args: Any, **kwargs: Any
-) -> None:
-    found = getattr(trial(function, role, *args, **kwargs), "shape", "none")
+def shaped(function: Function, role: str, shape: tuple[int, ...], *args: Any, **kwargs: Any) -> Any:
+    """The traced function, if it returns float64 of this shape."""
+    function = real_valued(function, role, *args, **kwargs)
+    found = getattr(results_of(function, *args, **kwargs), "shape", "none")
     if found != shape:
         wanted = f"shape {shape}" if shape else "a scalar, shape ()"
         raise InputError(
             f"{describe(function, role)} returned shape {found} for one unit. "
             f"It must return {wanted}."
         )
+    return function
 
 
 def size_of(tree: Any) -> int:
     return sum(int(np.prod(leaf.shape)) for leaf in jax.tree.leaves(tree))
-
-
-class Bound:
-    """Like `functools.partial`, but equal when its parts are, so compiled programs are reused."""
-
-    def __init__(self, function: Function, *settings: Hashable) -> None:
-        self.func, self.settings = function, settings
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.func(*self.settings, *args, **kwargs)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Bound) and vars(self) == vars(other)
-
-    def __hash__(self) -> int:
-        return hash((self.func, self.settings))

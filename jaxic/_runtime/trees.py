@@ -1,13 +1,16 @@
 """Pytree helpers, and a base class whose instances pass through `jit` and `vmap`."""
 
-from collections.abc import Hashable
-from typing import Any, ClassVar, Self
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxic._base.types import PyTree
+
+T = TypeVar("T")
 
 
 class Node:
@@ -20,11 +23,7 @@ class Node:
 
     def _flatten(self) -> tuple[list[Any], Hashable]:
         fields = vars(self)
-        traced = tuple(
-            name
-            for name in self._traced
-            if not (isinstance(fields[name], str) or callable(fields[name]))
-        )
+        traced = tuple(name for name in self._traced if not _is_static(fields[name]))
         static = tuple(item for item in sorted(fields.items()) if item[0] not in traced)
         return [fields[name] for name in traced], (traced, static)
 
@@ -39,6 +38,10 @@ class Node:
         node = object.__new__(type(self))
         vars(node).update(vars(self), **changes)
         return node
+
+
+def _is_static(value: Any) -> bool:
+    return isinstance(value, str) or (callable(value) and not hasattr(value, "tree_flatten"))
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -64,6 +67,29 @@ def row_count(rows: PyTree) -> int:
 def one_row(rows: PyTree) -> PyTree:
     """The shapes of one row, for tracing a function without running it."""
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
+
+
+def shapes_of(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), _dtype(leaf)), tree)
+
+
+def _dtype(leaf: Any) -> Any:
+    return leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
+
+
+def by_shapes(function: Callable[..., T]) -> Callable[..., T]:
+    """Remember an answer that depends on structure and shapes alone. No value is seen or kept."""
+
+    @functools.lru_cache(maxsize=256)
+    def remembered(structure: Any, leaves: tuple[Any, ...]) -> T:
+        return function(*structure.unflatten(leaves))
+
+    @functools.wraps(function)
+    def wrapped(*args: PyTree) -> T:
+        leaves, structure = jax.tree.flatten(shapes_of(args))
+        return remembered(structure, tuple(leaves))
+
+    return wrapped
 
 
 def first_status(*cases: tuple[Any, Any]) -> jax.Array:

@@ -1,20 +1,24 @@
 """Fitting what candidates share, with the retries and errors that only the host can give."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxic._base.errors import FitError, InputError, warn
 from jaxic._base.status import Status
+from jaxic._base.types import Function
+from jaxic._criteria.candidate import Solution, largest_solution
 from jaxic._criteria.nuisance import Nuisance, fit_nuisance
-from jaxic._criteria.options import Method
 from jaxic._criteria.problem import Problem, build_problem
+from jaxic._criteria.weighting import Weighting, weighting_of
 from jaxic._models.data import Units
 from jaxic._models.likelihood import Family, name_of
 from jaxic._models.model import Model
 from jaxic._models.robust import Robust
 from jaxic._runtime.compiling import program
 from jaxic._runtime.functions import describe
+from jaxic._search.job import Job
 
 compiled_nuisance = program()(fit_nuisance)
 
@@ -22,37 +26,54 @@ _MAX_NODES = 4096
 _MAX_NODE_VALUES = 2**25
 
 
-def _with_rows(problem: Problem, **parts: Any) -> Problem:
-    stack = problem.stack
-    return problem._replace(stack=stack._replace(rows=stack.rows._replace(**parts)))
+class Prepared(NamedTuple):
+    """What the candidates of a job share."""
+
+    job: Job  # with the quadrature nodes that it turned out to need
+    nuisance: Nuisance
+    problem: Problem
+    largest: Solution
+    weighting: Weighting
 
 
 @program(3, 4)
-def _bare_problem(model: Model, units: Units, nuisance: Nuisance, *kind: bool) -> Problem:
-    return _with_rows(build_problem(model, units, nuisance, *kind), unit=None, influence=None)
+def _bare_problem(
+    model: Model, units: Units, nuisance: Nuisance, doubly_robust: bool, augmented: bool, free: Any
+) -> tuple[Problem, Solution, Weighting]:
+    problem = build_problem(model, units, nuisance, doubly_robust, augmented, free)
+    bare = problem.with_parts(None, None, None)
+    return bare, largest_solution(problem), weighting_of(problem.stack)
 
 
-def compiled_problem(model: Model, units: Units, nuisance: Nuisance, *kind: bool) -> Problem:
-    """The largest arrays go round the program, which would otherwise return copies of them."""
-    problem = _bare_problem(model, units, nuisance, *kind)
+def _prepared(job: Job, nuisance: Nuisance, build: Function = _bare_problem) -> Prepared:
+    kind = (job.method.doubly_robust, job.method.augmented)
+    problem, *rest = build(job.model, job.units, nuisance, *kind, job.free, effort=job.effort)
     influence = {name: nuisance.blocks[name].influence for name in problem.stack.nuisance.blocks}
-    return _with_rows(problem, unit=units, influence=influence)
+    return Prepared(job, nuisance, problem.with_parts(job.model, job.units, influence), *rest)
 
 
-def fit_shared(model: Model, units: Units, method: Method) -> tuple[Nuisance, Problem]:
+def anticipated(job: Job) -> Prepared:
+    """The shapes of `fit_shared(job)`. Its programs compile while the caller traces the next."""
+    nuisance = compiled_nuisance.ahead(job.model, job.units, effort=job.effort)
+    return _prepared(job, nuisance, _bare_problem.ahead)
+
+
+def fit_shared(job: Job) -> Prepared:
     """The nuisance fits and the largest candidate, with more quadrature nodes if need be."""
-    nuisance = compiled_nuisance(model, units)
-    if model.optimizer is None and Status.NOT_CONVERGED in _statuses(nuisance).values():
-        nuisance = compiled_nuisance(model._replace(optimizer="lbfgs"), units)
-    problem = compiled_problem(model, units, nuisance, method.doubly_robust, method.augmented)
-    if model.optimizer is None and int(problem.largest.status) == Status.NOT_CONVERGED:
-        rescue = model._replace(optimizer="lbfgs")
-        rescued = compiled_problem(rescue, units, nuisance, method.doubly_robust, method.augmented)
+    rescue = None
+    if job.model.optimizer is None:
+        rescue = dataclasses.replace(job, model=job.model._replace(optimizer="lbfgs"))
+    nuisance = compiled_nuisance(job.model, job.units, effort=job.effort)
+    if rescue and Status.NOT_CONVERGED in _statuses(nuisance).values():
+        nuisance = compiled_nuisance(rescue.model, job.units, effort=job.effort)
+    found = _prepared(job, nuisance)
+    if rescue and int(found.largest.status) == Status.NOT_CONVERGED:
+        rescued = _prepared(rescue, nuisance)
         if int(rescued.largest.status) == Status.OK:
-            problem = with_optimizer(rescued, None)
-    if int(problem.status) == Status.INACCURATE_QUADRATURE and (finer := _finer(model, units)):
-        return fit_shared(finer, units, method)
-    return nuisance, problem
+            found = rescued._replace(job=job, problem=with_optimizer(rescued.problem, None))
+    if int(found.problem.status) == Status.INACCURATE_QUADRATURE and (finer := _finer(job)):
+        return fit_shared(dataclasses.replace(job, model=finer))
+    return found
 
 
 def with_optimizer(problem: Problem, optimizer: object) -> Problem:
@@ -114,14 +135,22 @@ def _function_of(model: Model, name: str) -> str:
     return f"The {name} model's {describe(getattr(part, role), role)}"
 
 
-def _finer(model: Model, units: Units) -> Model | None:
+def with_nodes_of(refined: Model, model: Model) -> Model:
+    for name in ("likelihood", "outcome"):
+        if nodes := getattr(getattr(refined, name), "nodes", None):
+            model = model._replace(**{name: getattr(model, name)._replace(nodes=nodes)})
+    return model
+
+
+def _finer(job: Job) -> Model | None:
     """The model with four times the quadrature nodes, unless that is too many."""
+    model = job.model
     parts: dict[str, Family] = {}
     if isinstance(model.likelihood, Robust):
         parts["likelihood"] = model.likelihood
     if model.outcome is not None:
         parts["outcome"] = model.outcome
     nodes = 4 * max(part.nodes for part in parts.values())
-    if nodes > _MAX_NODES or nodes * len(units.y) * units.n_arms > _MAX_NODE_VALUES:
+    if nodes > _MAX_NODES or nodes * job.n_rows * job.units.n_arms > _MAX_NODE_VALUES:
         return None
     return model._replace(**{name: part._replace(nodes=nodes) for name, part in parts.items()})

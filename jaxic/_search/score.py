@@ -2,23 +2,28 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxic._base.choices import Criterion, Estimator, Risk
 from jaxic._base.errors import FitError, InputError, check_count, spell_checked
 from jaxic._base.status import Status
-from jaxic._criteria.candidate import Score, Solution
+from jaxic._criteria.candidate import Score
 from jaxic._criteria.masks import flat_masks
 from jaxic._criteria.options import Method, bind_for, checked_method
 from jaxic._criteria.paper_matrices import Matrices, paper_matrices
-from jaxic._criteria.problem import Problem
 from jaxic._models.binding import n_coefficients
-from jaxic._models.data import Data
+from jaxic._models.data import Data, Units
 from jaxic._models.model import Model
 from jaxic._runtime.precision import in_float64
 from jaxic._runtime.trees import is_traced, to_numpy
-from jaxic._search.preparation import fit_shared, raise_for_failure, warn_of_separation
+from jaxic._search.job import Job, exact_job, job_for
+from jaxic._search.preparation import (
+    Prepared,
+    anticipated,
+    fit_shared,
+    raise_for_failure,
+    warn_of_separation,
+)
 from jaxic._search.scorer import Scorer
 
 _COVARIANCE_BYTES = 2**28
@@ -53,12 +58,13 @@ def score(
     method = checked_method(criterion, estimator, risk, small_sample)
     if chunk_size is not None:
         check_count("chunk_size", chunk_size)
-    problem, masks = _prepared(model, data, masks, method, batched=True)
+    model, units, masks = _bound(model, data, masks, method, batched=True)
     if cov is None:
         cov = 8 * masks.size * masks.shape[1] <= _COVARIANCE_BYTES
     fields = tuple(name for name in Score._fields if cov or name != "cov")
-    scorer = Scorer(problem, method, fields, len(masks), len(masks), chunk_size, repeated=True)
-    return scorer.scores(masks)
+    job = job_for(model, units, method, len(masks))
+    Scorer(anticipated(job), fields, len(masks), chunk_size)
+    return Scorer(_fitted(job), fields, len(masks), chunk_size).scores(masks)
 
 
 @spell_checked
@@ -73,15 +79,16 @@ def matrices(
 ) -> Matrices:
     """The paper's matrices for one candidate, under the estimator that `criterion` uses."""
     method = checked_method(criterion, risk=risk)
-    problem, mask = _prepared(model, data, mask, method, batched=False)
-    solution = Scorer(problem, method, ("status", "solution"), 1, 1).solution(mask)
+    model, units, mask = _bound(model, data, mask, method, batched=False)
+    return free_matrices(_fitted(exact_job(model, units, method, 1)), mask)
+
+
+def free_matrices(prepared: Prepared, mask: Any) -> Matrices:
+    """`prepared` must have exact shapes, since padding would show in every nuisance block."""
+    solution = Scorer(prepared, ("status", "solution"), 1).solution(mask)
     if status := Status(int(solution.status)):
         raise FitError(f"The candidate could not be fitted: {status.message}.")
-    return free_matrices(problem, method, solution, mask)
-
-
-def free_matrices(problem: Problem, method: Method, solution: Solution, mask: Any) -> Matrices:
-    whole = to_numpy(paper_matrices(problem, method, solution))
+    whole = to_numpy(paper_matrices(prepared.problem, prepared.job.method, solution))
     square = np.ix_(mask, mask)
     cuts = {"A": square, "B": square, "D1": square, "Lambda1": np.s_[:, mask]}
     cuts |= dict.fromkeys(("Lambda2", "C1", "C2"), mask)
@@ -89,18 +96,21 @@ def free_matrices(problem: Problem, method: Method, solution: Solution, mask: An
     return whole._replace(**{name: getattr(whole, name)[cut] for name, cut in present.items()})
 
 
-def _prepared(
+def _bound(
     model: Model, data: Data, masks: Any, method: Method, batched: bool
-) -> tuple[Problem, np.ndarray]:
-    if is_traced((model, data, masks)):
+) -> tuple[Model, Units, np.ndarray]:
+    model, units = bind_for(model, data, method)
+    if is_traced((model, units, masks)):
         raise InputError(
             f"This call runs on the host. Under jit or vmap, use jaxic.{method.criterion}."
         )
-    model, units = bind_for(model, data, method)
     if masks is None and not batched:
         masks = np.ones(n_coefficients(model, units), bool)
-    masks = flat_masks(model, units, masks, batched=batched)
-    nuisance, problem = fit_shared(model, jax.device_put(units), method)
-    raise_for_failure(nuisance, problem)
-    warn_of_separation(nuisance)
-    return problem, masks
+    return model, units, flat_masks(model, units, masks, batched=batched)
+
+
+def _fitted(job: Job) -> Prepared:
+    prepared = fit_shared(job)
+    raise_for_failure(prepared.nuisance, prepared.problem)
+    warn_of_separation(prepared.nuisance)
+    return prepared

@@ -3,30 +3,33 @@
 A resample is a count of copies for each unit or cluster, so every array keeps its shape.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxic._base.status import Status
 from jaxic._base.types import PyTree
-from jaxic._criteria.candidate import evaluate, solve, tables_for, tables_pay
-from jaxic._criteria.means import arm_means
+from jaxic._criteria.candidate import evaluate, solve, tables_for
 from jaxic._criteria.nuisance import fit_nuisance
 from jaxic._criteria.options import Method
-from jaxic._criteria.problem import Problem, build_problem
+from jaxic._criteria.problem import build_problem
+from jaxic._criteria.weighting import members
 from jaxic._models.data import Units
 from jaxic._models.model import Model
+from jaxic._models.weights import is_overlap
 from jaxic._runtime import devices
 from jaxic._runtime.compiling import program
+from jaxic._runtime.padding import with_columns
 from jaxic._runtime.progress import progress
 from jaxic._runtime.trees import to_numpy
 from jaxic._search import strategies
-from jaxic._search.scorer import candidate_bytes
+from jaxic._search.job import Job, job_for
 from jaxic._search.strategies import Plan
 
+_PADDED_WIDTH = 32
 # Says which masks can never win.
 Excluded: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
@@ -36,8 +39,16 @@ class Resampled(NamedTuple):
 
     sets: np.ndarray
     theta: np.ndarray
-    means: np.ndarray  # (n, H); NaN if the family has no mean
     status: np.ndarray
+    alpha: PyTree  # the propensity's parameters, where they shape the target population
+    seed: int
+
+    def members(self, model: Model, units: Units, fitted: np.ndarray, index: int) -> np.ndarray:
+        """How much each unit counts in a resample's population, given its `fitted` count."""
+        if self.alpha is not None:
+            alpha = jax.tree.map(lambda leaf: leaf[index], self.alpha)
+            fitted = np.asarray(members(model, {"propensity": alpha}, units))
+        return fitted * copies_of(units, self.seed, index)
 
 
 def copies_of(units: Units, seed: int, index: int) -> np.ndarray:
@@ -47,81 +58,83 @@ def copies_of(units: Units, seed: int, index: int) -> np.ndarray:
     return np.bincount(drawn, minlength=count)[groups].astype(np.float64)
 
 
-@program(0, 1)
-def _prepare(method: Method, expected: int, model: Model, units: Units, copies: Any) -> PyTree:
-    def one(shared: tuple[Model, Units], copies: jax.Array) -> PyTree:
-        model, units = shared
-        weight = units.weight * copies
-        units = units._replace(weight=weight * copies.sum() / weight.sum(), copies=copies)
-        nuisance = fit_nuisance(model, units)
-        problem = build_problem(model, units, nuisance, method.doubly_robust, method.augmented)
-        return problem, tables_for(problem, method, expected, covariance=False)
+def _copied(units: Units, copies: jax.Array) -> Units:
+    weight = units.weight * copies
+    return units._replace(weight=weight * copies.sum() / weight.sum(), copies=copies)
 
-    return devices.sharded_map(one, (model, units), copies)
+
+@program(0, 1)
+def _prepare(
+    method: Method, expected: int, model: Model, units: Units, free: Any, copies: Any
+) -> PyTree:
+    def one(shared: tuple[Model, Units, Any], copies: jax.Array) -> PyTree:
+        model, units, free = shared
+        units = _copied(units, copies)
+        nuisance = fit_nuisance(model, units)
+        kind = (method.doubly_robust, method.augmented)
+        problem = build_problem(model, units, nuisance, *kind, free)
+        tables = tables_for(problem, method, expected, covariance=False)
+        return problem.with_parts(None, None, problem.stack.rows.influence), tables, copies
+
+    return devices.sharded_map(one, (model, units, free), copies)
 
 
 @program(0)
-def _score(method: Method, prepared: PyTree, masks: Any) -> PyTree:
-    def of_resample(_: None, resample: PyTree) -> PyTree:
-        (problem, tables), masks = resample
+def _score(method: Method, model: Model, units: Units, prepared: PyTree, masks: Any) -> PyTree:
+    def of_resample(shared: tuple[Model, Units], resample: PyTree) -> PyTree:
+        (model, units), ((problem, tables, copies), masks) = shared, resample
+        problem = problem.with_parts(model, _copied(units, copies), problem.stack.rows.influence)
 
         def of_mask(mask: jax.Array) -> PyTree:
             solution = solve(problem, mask, len(masks))
             score = evaluate(problem, method, solution, tables, len(masks))
-            return score.value, score.status, score.theta, solution.point
+            return score.value, score.status, score.theta
 
         return jax.vmap(of_mask)(masks)
 
-    return devices.sharded_map(of_resample, None, (prepared, masks))
-
-
-@program()
-def _means(problems: Problem, points: Any) -> jax.Array:
-    def one(_: None, resample: PyTree) -> jax.Array:
-        problem, point = resample
-        return arm_means(problem.stack, point, jnp.ones((len(problem.stack.rows.weight), 1)))[0][0]
-
-    return devices.sharded_map(one, None, (problems, points))
+    return devices.sharded_map(of_resample, (model, units), (prepared, masks))
 
 
 def resample(
-    problem: Problem,
-    method: Method,
-    plan: Plan,
-    excluded: Excluded,
-    n: int,
-    seed: int,
-    with_means: bool,
+    model: Model, units: Units, method: Method, plan: Plan, excluded: Excluded, n: int, seed: int
 ) -> Resampled:
-    model, units = problem.stack.objective.model, problem.stack.rows.unit
-    tabulated = tables_pay(problem, method, plan.expected)
-    each = candidate_bytes(problem, tabulated)
-    width = devices.chunk_size(plan.batch, 4 * each)
-    data_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(problem))
-    size = devices.chunk_size(n, width * each + 8 * data_bytes)
+    job = job_for(model, units, method, plan.expected, repeats=n)
+    shared = (method, job.work.candidates, job.model, job.units, job.free)
+    size, width = _chunk_sizes(job, plan, n)
 
-    def run(start: int) -> Resampled:
+    def run(start: int) -> PyTree:
         indices = np.arange(start, min(start + size, n))
         copies = np.stack([copies_of(units, seed, i) for i in devices.padded(indices, size)])
-        prepared = _prepare(method, plan.expected, model, units, copies)
-        sets, status, theta, point = _searched(method, prepared, plan, excluded, size, width)
-        means = np.full((size, units.n_arms), np.nan)
-        if with_means:
-            means = np.asarray(_means(prepared[0], point))
-        return Resampled(*(part[: len(indices)] for part in (sets, theta, means, status)))
+        prepared = _prepare(*shared, with_columns(copies, len(job.units.y)), effort=job.effort)
+        sets, status, theta = _searched(job, prepared, plan, excluded, size, width)
+        alpha = prepared[0].stack.nuisance.params.get("propensity") if is_overlap(model) else None
+        if alpha is not None and job.free is not None:
+            alpha = np.asarray(alpha)[..., : model.propensity.init.shape[1]]
+        parts = (sets, job.narrowed(theta), status, alpha)
+        return jax.tree.map(lambda part: np.asarray(part)[: len(indices)], parts)
 
-    parts = []
+    chunks = []
     with progress(n, "resamples") as advance:
-        for part in devices.overlapped(run, range(0, n, size)):
-            parts.append(part)
-            advance(len(part.status))
-    return Resampled(*map(np.concatenate, zip(*parts, strict=True)))
+        for chunk in devices.overlapped(run, range(0, n, size)):
+            chunks.append(chunk)
+            advance(len(chunk[0]))
+    return Resampled(*jax.tree.map(lambda *parts: np.concatenate(parts), *chunks), seed)
+
+
+def _chunk_sizes(job: Job, plan: Plan, n: int) -> tuple[int, int]:
+    """How many resamples go in one call, and how many candidates of each."""
+    if job.padded:
+        return jax.local_device_count(), _PADDED_WIDTH
+    each = job.work.candidate_bytes
+    width = devices.chunk_size(plan.batch, 4 * each)
+    return devices.chunk_size(n, width * each + 8 * job.work.data_bytes), width
 
 
 def _searched(
-    method: Method, prepared: PyTree, plan: Plan, excluded: Excluded, size: int, width: int
+    job: Job, prepared: PyTree, plan: Plan, excluded: Excluded, size: int, width: int
 ) -> list[np.ndarray]:
-    """Step every resample's search together. Returns the best's set, status, theta and point."""
+    """Step every resample's search together. Returns the best's set, status and theta."""
+    score = functools.partial(_score, job.method, job.model, job.units, prepared, effort=job.effort)
     best: list[Any] = [None] * size
 
     def values_of(sets: list[np.ndarray]) -> list[np.ndarray]:
@@ -130,21 +143,15 @@ def _searched(
         filled = np.stack([devices.padded(own, -(-longest // width) * width) for own in masks])
         barred = excluded(filled.reshape(-1, filled.shape[-1])).reshape(size, -1)
         chunks = [
-            to_numpy(_score(method, prepared, filled[:, start : start + width]))
+            to_numpy(score(job.widened(filled[:, start : start + width])))
             for start in range(0, longest, width)
         ]
-        value, status, theta, point = (np.concatenate(c, 1) for c in zip(*chunks, strict=True))
+        value, status, theta = (np.concatenate(c, 1) for c in zip(*chunks, strict=True))
         value[barred], status[barred] = np.inf, Status.NOT_IDENTIFIED
         for b, own in enumerate(sets):
             k = np.argmin(value[b, : len(own)])
             if best[b] is None or value[b, k] < best[b][0]:
-                best[b] = (
-                    value[b, k],
-                    own[k],
-                    status[b, k],
-                    theta[b, k].copy(),
-                    point[b, k].copy(),
-                )
+                best[b] = (value[b, k], own[k], status[b, k], theta[b, k].copy())
         return [value[b, : len(own)] for b, own in enumerate(sets)]
 
     walks = [plan.steps() for _ in range(size)]

@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxic._models.data import Units
 from jaxic._runtime import devices
-from jaxic._runtime.compiling import Effort
+from jaxic._runtime.work import Effort
 
 _CPU_BATCH = 16  # fewer leave the kernels too short, and more fall out of the cache
 _MOST_ROUNDS, _FEWEST_CALLS = 16, 16
@@ -18,6 +19,7 @@ class Chunks(NamedTuple):
     batch: int  # replications that run together; a call runs its batches in turn
     largest: int
     smallest: int
+    room: int = 0  # in the program, which then serves a study of any length
 
     def of(self, indices: np.ndarray, later: int) -> Iterator[np.ndarray]:
         """Chunks shrink towards the end of the study, so that a slow core holds up no other.
@@ -42,13 +44,14 @@ def plan_chunks(
     """`handed_on` says that chunks go to an executor or a checkpoint, which need many of them."""
     n, n_arms, _ = units.x.shape
     each_bytes = 64 * n * n_arms * masks.shape[1] * (len(masks) + 8)
-    batch = devices.chunk_size(replications, each_bytes, requested, _CPU_BATCH)
+    planned = _CPU_BATCH * jax.local_device_count() if devices.on_cpu() else replications
+    batch = devices.chunk_size(replications if requested else planned, each_bytes, requested)
     if requested:
-        return Chunks(batch, batch, batch)
-    if effort.rewrites and not handed_on and devices.thread_count() > 1:
+        return Chunks(batch, batch, batch, batch)
+    if effort is Effort.REWRITTEN and not handed_on and devices.thread_count() > 1:
         largest, smallest = (-(-work // (n * len(masks))) for work in (_MOST_WORK, _LEAST_WORK))
-        return Chunks(batch, min(largest, replications), smallest)
+        return Chunks(batch, largest, smallest, largest)
     # A call has a cost of its own, but there must be enough calls to share among workers.
     batches = -(-replications // batch)
     size = batch * -(-batches // max(_FEWEST_CALLS, -(-batches // _MOST_ROUNDS)))
-    return Chunks(batch, size, size)
+    return Chunks(batch, size, size, batch * _MOST_ROUNDS)

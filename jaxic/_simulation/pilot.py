@@ -16,8 +16,10 @@ from jaxic._engine.newton import is_usable
 from jaxic._models.data import Units
 from jaxic._models.model import Model
 from jaxic._runtime import devices
-from jaxic._runtime.compiling import Effort, program
+from jaxic._runtime.compiling import program
 from jaxic._runtime.trees import first_status, to_numpy
+from jaxic._runtime.work import Effort
+from jaxic._search.job import job_for
 from jaxic._search.preparation import fit_shared, raise_for_failure
 from jaxic._simulation.replication import PILOT, TRAINING, Experiment, Limits, fit_candidates
 
@@ -49,7 +51,8 @@ def diagnose(experiment: Experiment, setting: dict[str, Any]) -> None:
     data = to_numpy(jax.jit(lambda: experiment.data(TRAINING, jnp.int64(0), setting))())
     model, units = experiment.bound(data, setting)
     method = max(experiment.methods, key=lambda method: (method.doubly_robust, method.augmented))
-    raise_for_failure(*fit_shared(model, units, method))
+    prepared = fit_shared(job_for(model, units, method, 0))
+    raise_for_failure(prepared.nuisance, prepared.problem)
 
 
 @program(2)
@@ -61,12 +64,12 @@ def _limits(
             lambda index: bind(experiment.data(PILOT, index, setting), setting), out_axes=(None, 0)
         )(jnp.arange(samples))
         units = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), units)
-        return model, units._replace(cluster=None)
+        return model, units._replace(cluster=None, order=None)
 
     model, units = pooled(experiment.bound)
     nuisance = risk_nuisance = fit_nuisance(model, units)
     thetas = fit_candidates(experiment, model, units, nuisance)[1]
-    if experiment.risk_propensity is not None:
+    if experiment.has_risk_propensity:
         model, units = pooled(experiment.bound_for_risk)
         risk_nuisance = fit_nuisance(model, units)
     best = build_problem(model, units, risk_nuisance, False, False)

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxic._base.errors import InputError
 from jaxic._base.types import Function, PyTree
 from jaxic._criteria.candidate import assemble, solve, sums_for, tables_for
 from jaxic._criteria.masks import flat_masks
@@ -21,7 +20,6 @@ from jaxic._models.data import Data, Units
 from jaxic._models.model import Model
 from jaxic._runtime import devices
 from jaxic._runtime.compiling import program
-from jaxic._runtime.functions import describe, traced_once
 from jaxic._runtime.trees import Node
 
 RISK = Method("ipwic", "ipw", "target", False)
@@ -33,39 +31,34 @@ TRAINING, TESTING, PILOT = range(3)
 class Experiment(Node):
     """What a replication depends on, besides its number and its setting."""
 
-    generate: Function
-    model: Any
+    generate: Function  # of a key and the settings
+    models: Function  # from the settings to the model and the risk's propensity
     masks: Any
-    risk_propensity: Any
     seed: Any
     methods: tuple[Method, ...]
     test_samples: int
+    has_risk_propensity: bool
 
-    _traced = ("model", "masks", "risk_propensity", "seed")
-
-    def model_at(self, setting: dict[str, Array]) -> Model:
-        return self.model(**setting) if callable(self.model) else self.model
+    _traced = ("generate", "models", "masks", "seed")
 
     def data(self, stream: int, index: Array, setting: dict[str, Array], copy: Any = 0) -> Data:
-        key = jax.random.key(self.seed, impl="threefry2x32")
+        key = root_key(self.seed)
         for part in (stream, index, copy):
             key = jax.random.fold_in(key, part)
-        data = traced_once(self.generate)(key, **setting)
-        if not isinstance(data, Data):
-            name = describe(self.generate, "generate")
-            raise InputError(f"{name} must return a jaxic.Data, not {type(data).__name__}.")
-        return data
+        return self.generate(key, **setting)
 
     def bound(self, data: Data, setting: dict[str, Array]) -> tuple[Model, Units]:
-        return bind_for(self.model_at(setting), data, *self.methods)
+        return bind_for(self.models(**setting)[0], data, *self.methods)
 
     def bound_for_risk(self, data: Data, setting: dict[str, Array]) -> tuple[Model, Units]:
-        model = self.model_at(setting)
-        if self.risk_propensity is not None:
-            true = self.risk_propensity
-            true = true(**setting) if callable(true) else true
+        model, true = self.models(**setting)
+        if true is not None:
             model = dataclasses.replace(model, propensity=true, truncate=None)
         return bind_for(model, data, RISK)
+
+
+def root_key(seed: Any) -> Array:
+    return jax.random.key(seed, impl="threefry2x32")
 
 
 class Limits(NamedTuple):

@@ -6,25 +6,23 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxic._base.choices import Risk
-from jaxic._base.errors import InputError, JaxicError, check_count, first_line, spell_checked, warn
+from jaxic._base.errors import InputError, check_count, spell_checked, warn
 from jaxic._base.status import commonest
 from jaxic._base.types import Function
-from jaxic._criteria.masks import flat_masks
-from jaxic._models.data import Units
 from jaxic._models.model import Model
-from jaxic._runtime.compiling import Effort
-from jaxic._runtime.functions import checked_function, describe
+from jaxic._runtime import rewriter
+from jaxic._runtime.functions import checked_function
 from jaxic._runtime.precision import in_float64
 from jaxic._runtime.progress import progress
-from jaxic._runtime.trees import to_numpy
+from jaxic._runtime.work import Effort, Sizes, Work
 from jaxic._simulation import arguments, pilot
 from jaxic._simulation.checkpoint import FIELDS, Checkpoint
 from jaxic._simulation.chunks import plan_chunks
-from jaxic._simulation.replication import TRAINING, Experiment
+from jaxic._simulation.recipe import Recipe
+from jaxic._simulation.replication import Experiment
 from jaxic._simulation.study import Study
 from jaxic._simulation.workers import Task, check_executor, run_task, run_tasks, unmeasured
 
@@ -82,23 +80,20 @@ def simulate(
     methods = arguments.checked_criteria(criteria, risk, small_sample)
     points = arguments.checked_grid(grid)
     settings = [arguments.as_arrays(point) for point in points or [{}]]
-    experiment = Experiment(
-        checked_function(generate, "generate"),
-        jax.tree.map(_on_host, model),
-        None,
-        jax.tree.map(_on_host, risk_propensity),
-        np.int64(seed),
-        tuple(methods.values()),
-        test_samples,
+    generate = checked_function(generate, "generate")
+    recipe = Recipe(
+        generate, model, risk_propensity, masks, seed, tuple(methods.values()), test_samples
     )
-    bound, units = _trial(experiment, settings[0])
-    masks = flat_masks(bound, units, masks, batched=True)
-    experiment = dataclasses.replace(experiment, masks=masks)
-
-    effort = Effort.of_batch(replications * len(settings) * len(units.y) * len(masks))
+    experiment, units = recipe.experiment(settings[0])
+    masks, (n, n_arms, p) = experiment.masks, units.x.shape
+    work = Work(Sizes(n, p, 0, 0), n_arms, len(masks), repeats=replications * len(settings))
+    effort = work.batch_effort
+    if effort is Effort.REWRITTEN and not rewriter.usable():
+        rewriter.warn_if_missed()
+        effort = Effort.LONG
     handed_on = executor is not None or checkpoint is not None
     chunks = plan_chunks(replications, units, masks, chunk_size, effort, handed_on)
-    limits = pilot.find_limits(experiment, settings, len(units.y)) if test_samples else None
+    limits = pilot.find_limits(experiment, settings, n) if test_samples else None
     templates = [
         Task(g, s, limits[g] if limits else None, np.arange(0), chunks, effort)
         for g, s in enumerate(settings)
@@ -108,30 +103,6 @@ def simulate(
     study = Study(list(methods), points, results)
     _report_failures(experiment, settings[0], results["status"], lost=study._selected < 0)
     return study
-
-
-def _on_host(leaf: Any) -> Any:
-    """A JAX array would be unpickled as float32 on a worker."""
-    return to_numpy(leaf) if isinstance(leaf, jax.Array) else leaf
-
-
-def _trial(experiment: Experiment, setting: dict[str, Any]) -> tuple[Model, Units]:
-    """The shapes of one replication."""
-    try:
-        return _bound_shapes.eval_shape(experiment, setting)
-    except JaxicError:
-        raise
-    except Exception as error:
-        raise InputError(
-            f"{describe(experiment.generate, 'generate')} or the model could not be traced: "
-            f"{type(error).__name__}: {first_line(error)} Use jax.random and jax.numpy, accept "
-            "every setting of the grid, and take no shape from a setting."
-        ) from error
-
-
-@jax.jit
-def _bound_shapes(experiment: Experiment, setting: dict[str, Any]) -> tuple[Model, Units]:
-    return experiment.bound(experiment.data(TRAINING, experiment.seed, setting), setting)
 
 
 def _opened(folder: str | Path, experiment: Experiment, templates: list[Task]) -> Checkpoint:

@@ -10,9 +10,8 @@ import jax
 import numpy as np
 
 from jaxic._base.errors import InputError
-from jaxic._runtime import devices
-from jaxic._runtime.compiling import Effort
-from jaxic._runtime.precision import in_float64
+from jaxic._runtime import devices, settings
+from jaxic._runtime.work import Effort, rounded_up
 from jaxic._simulation.chunks import Chunks
 from jaxic._simulation.replication import Experiment, Limits, replicate_chunk
 
@@ -29,11 +28,11 @@ class Task(NamedTuple):
 
 
 def run_task(experiment: Experiment, task: Task) -> dict[str, np.ndarray]:
-    batch = devices.rounded_up(task.chunks.batch, jax.local_device_count())
-    if task.effort.rewrites and jax.local_device_count() == 1:
+    batch = rounded_up(task.chunks.batch, jax.local_device_count())
+    if task.effort is Effort.REWRITTEN and jax.local_device_count() == 1:
         # A rewritten replication vectorises over its rows, and alone it stays in the fastest cache.
         batch = 1
-    room = devices.rounded_up(task.chunks.largest, batch)
+    room = rounded_up(task.chunks.room, batch)
     indices = devices.padded(task.indices, room).reshape(-1, batch)
     count = len(task.indices)
     arguments = (experiment, task.setting, task.limits, indices, np.int64(-(-count // batch)))
@@ -74,7 +73,7 @@ def run_tasks(
     if executor is None:
         yield from devices.overlapped(lambda task: (task, run_task(experiment, task)), tasks)
         return
-    payload = cloudpickle.dumps(experiment)
+    payload = (cloudpickle.dumps(experiment), settings.current())
     waiting = list(reversed(tasks))
     pending: dict[Future[dict[str, np.ndarray]], Task] = {}
     try:
@@ -91,12 +90,12 @@ def run_tasks(
             future.cancel()
 
 
-@in_float64
-def _run_on_worker(payload: bytes, task: Task) -> dict[str, np.ndarray]:
-    return run_task(_unpickled(payload), task)
+def _run_on_worker(payload: tuple[bytes, dict[str, Any]], task: Task) -> dict[str, np.ndarray]:
+    with settings.applied(payload[1]):
+        return run_task(_unpickled(payload[0]), task)
 
 
 @functools.lru_cache(maxsize=4)
 def _unpickled(payload: bytes) -> Experiment:
-    """The same function objects for every task, so that a worker compiles once."""
+    """Unpickling traces the functions again, so do it once."""
     return cloudpickle.loads(payload)

@@ -1,0 +1,31 @@
+"""Arrays filled out to shared sizes, so that data sets of other sizes share compiled programs."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxic._base.types import PyTree
+
+
+class Present(NamedTuple):
+    """Marks padded rows. Their data come first, so a pass over them can stop early."""
+
+    flags: Any
+
+
+def with_rows(rows: PyTree, size: int) -> PyTree:
+    """Filled out with copies, on which any function is as well behaved as on the data."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[np.arange(size) % len(leaf)], rows)
+
+
+def with_columns(array: Any, size: int) -> Any:
+    """Filled out with zeros along the last axis."""
+    wider = np.zeros((*array.shape[:-1], size), array.dtype)
+    wider[..., : array.shape[-1]] = array
+    return wider
+
+
+def presence(rows: PyTree) -> Present | None:
+    nodes = jax.tree.leaves(rows, is_leaf=lambda node: isinstance(node, Present))
+    return next((node for node in nodes if isinstance(node, Present)), None)

@@ -1,0 +1,133 @@
+"""One estimate of a job's work, which chooses its padding, compile effort and block length.
+
+The costs are rough, from two CPU cores. They only weigh running time against compile time, and no
+result depends on them beyond rounding.
+"""
+
+import enum
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+
+BLOCK_ROWS = 2048
+PADDED_BLOCK_ROWS = 256
+# Rows times points that fit a CPU's cache, and the points that share a block's products well.
+_CPU_BLOCK_VALUES = 4096
+CPU_BATCH = 128
+
+_COMPILE_SECONDS = 4.0
+_LARGE_ARRAY = 2**18
+_NARROW_ROW_BYTES = 4096
+# From this many rows times candidates, rewriting a batch saves about the time that it takes.
+_LONG_BATCH = 2**22
+_ROWS_A_LOOKUP = 32  # a tabulated candidate takes as long as a pass over this many rows
+
+_SHARED_ROWS = (2048, 8192, 32768)
+# The design's, the weight models' and the outcome model's. They grow together, so that an analysis
+# has one of few sizes.
+_SHARED_WIDTHS = ((20, 28, 44), (40, 56, 88))
+
+
+class Effort(enum.IntEnum):
+    """How much compile time a program's running time justifies."""
+
+    BRIEF = enum.auto()
+    LONG = enum.auto()
+    REWRITTEN = enum.auto()  # for the CPU too, where the rewriter may run
+
+
+class Sizes(NamedTuple):
+    rows: int
+    design: int
+    weighting: int  # the widest model of the weights
+    outcome: int
+
+
+class Work(NamedTuple):
+    sizes: Sizes
+    arms: int
+    candidates: int
+    tabulated: bool = False  # whether sufficient statistics stand in for the rows
+    points: int = 1  # at which a unit's likelihood is evaluated
+    repeats: int = 1  # resamples or replications
+    fixed_widths: bool = False  # a user's function sees the columns
+
+    def padded(self) -> Sizes | None:
+        """The most widely shared sizes that waste less time than compiling would take."""
+        exact = self._seconds(self.sizes)
+        for sizes in self._paddings():
+            # Exact shapes also get better code, which saves about half.
+            if self._seconds(sizes) - exact / 2 < _COMPILE_SECONDS:
+                return sizes
+        return None
+
+    @property
+    def effort(self) -> Effort:
+        """For the passes over the data, with exact shapes."""
+        rows, *widths = self.sizes
+        is_large = rows * max(self.arms * widths[0], *widths) >= _LARGE_ARRAY
+        return Effort.LONG if is_large else Effort.BRIEF
+
+    @property
+    def batch_effort(self) -> Effort:
+        """For the candidates or replications, with exact shapes."""
+        rows = _ROWS_A_LOOKUP if self.tabulated else self.sizes.rows
+        is_long = self.repeats * self.candidates * rows >= _LONG_BATCH
+        return Effort.REWRITTEN if is_long else self.effort
+
+    @property
+    def candidate_bytes(self) -> int:
+        """Roughly the working memory of one candidate."""
+        rows, p, *others = self.sizes
+        if self.tabulated:
+            return 8 * 64 * p**2
+        row_bytes = 8 * (self.points * (max(p, self.arms * max(others)) + 4) + 4 * p)
+        # Wide rows, as with quadrature, leave room for few candidates, and those get longer blocks.
+        batch = CPU_BATCH if row_bytes <= _NARROW_ROW_BYTES else 1
+        return min(rows, block_rows(rows, batch)) * row_bytes + 8 * 16 * p**2
+
+    @property
+    def data_bytes(self) -> int:
+        """Roughly the memory of the data and of what candidates share."""
+        rows, p, *others = self.sizes
+        return 8 * rows * ((self.arms + 1) * (p + sum(others)) + 2 * self.points)
+
+    def _paddings(self) -> Iterator[Sizes]:
+        rows, *widths = self.sizes
+        if rows > _SHARED_ROWS[-1]:
+            return
+        shared = next(size for size in _SHARED_ROWS if size >= rows)
+        tight = max(PADDED_BLOCK_ROWS, 1 << (rows - 1).bit_length())
+        if self.fixed_widths:
+            yield from (Sizes(size, *widths) for size in (shared, tight))
+            return
+        for tier in _SHARED_WIDTHS:
+            if all(width <= limit for width, limit in zip(widths, tier, strict=True)):
+                own = [limit if width else 0 for width, limit in zip(widths, tier, strict=True)]
+                yield from (Sizes(size, *own) for size in (shared, tight))
+                break
+        yield Sizes(tight, *(rounded_up(width, 4) for width in widths))
+
+    def _seconds(self, sizes: Sizes) -> float:
+        # Most passes stop at the last block that holds data.
+        rows, p = min(sizes.rows, rounded_up(self.sizes.rows, PADDED_BLOCK_ROWS)), sizes.design
+        blocks = (p, (self.arms - 1) * sizes.weighting, self.arms * sizes.outcome)
+        shared = sum(20 * sizes.rows * q + rows * q**2 / 2 + 3 * q**3 for q in blocks)
+        each = 4 * p**3 + 4000
+        if self.tabulated:
+            shared += rows * p**4 / 20
+        else:
+            each += rows * (self.points * 60 + p**2 / 2)
+        return self.repeats * (shared + self.candidates * each) * 1e-9
+
+
+def block_rows(n: int, batch: int) -> int:
+    """How many of `n` rows to take at a time, when each is evaluated at `batch` points."""
+    if jax.default_backend() != "cpu" or n * batch <= 4 * _CPU_BLOCK_VALUES:
+        return BLOCK_ROWS
+    return min(BLOCK_ROWS, _CPU_BLOCK_VALUES // min(batch, CPU_BATCH))
+
+
+def rounded_up(count: int, step: int) -> int:
+    return -(-count // step) * step
