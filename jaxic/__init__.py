@@ -18,20 +18,34 @@ _EXPORTS = {
     "_criteria.candidate": ("Score",),
     "_criteria.functions": ("adric", "dric", "ipwic", "qicw"),
     "_criteria.paper_matrices": ("Matrices",),
+    "_data.data": ("Data",),
     "_engine.estimate": ("Estimate", "estimate"),
-    "_models.data": ("Data",),
-    "_models.families": (
-        "Binomial", "Gamma", "Gaussian", "LogitNormal", "NegativeBinomial", "Poisson", "StudentT",
+    "_likelihoods.binary": ("Binomial", "LogitNormal"),
+    "_likelihoods.categorical": ("Multinomial", "Ordinal"),
+    "_likelihoods.families": (
+        "Beta",
+        "Gamma",
+        "Gaussian",
+        "NegativeBinomial",
+        "Poisson",
+        "QuasiBinomial",
+        "QuasiPoisson",
+        "StudentT",
     ),
-    "_models.likelihood": ("Family", "Likelihood"),
+    "_likelihoods.family": ("Family",),
+    "_likelihoods.known": ("KnownOutcome",),
+    "_likelihoods.likelihood": ("Likelihood",),
+    "_likelihoods.outcome": ("Outcome",),
+    "_likelihoods.robust": ("DensityPower", "GammaDivergence"),
+    "_likelihoods.support": ("Interval",),
     "_models.model": ("Model",),
-    "_models.outcome": ("Outcome",),
-    "_models.propensity": ("KnownPropensity", "Propensity"),
-    "_models.robust": ("DensityPower", "GammaDivergence"),
     "_search.score": ("matrices", "score"),
     "_simulation.simulate": ("simulate",),
     "_simulation.study": ("Study",),
-}  # fmt: skip
+    "_weighting.classes": ("Propensity",),
+    "_weighting.doses": ("Density",),
+    "_weighting.known": ("KnownPropensity",),
+}
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 
 if TYPE_CHECKING:
@@ -52,28 +66,36 @@ if TYPE_CHECKING:
     from jaxic._criteria.functions import ipwic as ipwic
     from jaxic._criteria.functions import qicw as qicw
     from jaxic._criteria.paper_matrices import Matrices as Matrices
+    from jaxic._data.data import Data as Data
     from jaxic._engine.estimate import Estimate as Estimate
     from jaxic._engine.estimate import estimate as estimate
-    from jaxic._models.data import Data as Data
-    from jaxic._models.families import Binomial as Binomial
-    from jaxic._models.families import Gamma as Gamma
-    from jaxic._models.families import Gaussian as Gaussian
-    from jaxic._models.families import LogitNormal as LogitNormal
-    from jaxic._models.families import NegativeBinomial as NegativeBinomial
-    from jaxic._models.families import Poisson as Poisson
-    from jaxic._models.families import StudentT as StudentT
-    from jaxic._models.likelihood import Family as Family
-    from jaxic._models.likelihood import Likelihood as Likelihood
+    from jaxic._likelihoods.binary import Binomial as Binomial
+    from jaxic._likelihoods.binary import LogitNormal as LogitNormal
+    from jaxic._likelihoods.categorical import Multinomial as Multinomial
+    from jaxic._likelihoods.categorical import Ordinal as Ordinal
+    from jaxic._likelihoods.families import Beta as Beta
+    from jaxic._likelihoods.families import Gamma as Gamma
+    from jaxic._likelihoods.families import Gaussian as Gaussian
+    from jaxic._likelihoods.families import NegativeBinomial as NegativeBinomial
+    from jaxic._likelihoods.families import Poisson as Poisson
+    from jaxic._likelihoods.families import QuasiBinomial as QuasiBinomial
+    from jaxic._likelihoods.families import QuasiPoisson as QuasiPoisson
+    from jaxic._likelihoods.families import StudentT as StudentT
+    from jaxic._likelihoods.family import Family as Family
+    from jaxic._likelihoods.known import KnownOutcome as KnownOutcome
+    from jaxic._likelihoods.likelihood import Likelihood as Likelihood
+    from jaxic._likelihoods.outcome import Outcome as Outcome
+    from jaxic._likelihoods.robust import DensityPower as DensityPower
+    from jaxic._likelihoods.robust import GammaDivergence as GammaDivergence
+    from jaxic._likelihoods.support import Interval as Interval
     from jaxic._models.model import Model as Model
-    from jaxic._models.outcome import Outcome as Outcome
-    from jaxic._models.propensity import KnownPropensity as KnownPropensity
-    from jaxic._models.propensity import Propensity as Propensity
-    from jaxic._models.robust import DensityPower as DensityPower
-    from jaxic._models.robust import GammaDivergence as GammaDivergence
     from jaxic._search.score import matrices as matrices
     from jaxic._search.score import score as score
     from jaxic._simulation.simulate import simulate as simulate
     from jaxic._simulation.study import Study as Study
+    from jaxic._weighting.classes import Propensity as Propensity
+    from jaxic._weighting.doses import Density as Density
+    from jaxic._weighting.known import KnownPropensity as KnownPropensity
 else:
     __all__ = sorted([*_HOME, "datasets"])
 

@@ -13,7 +13,7 @@ from jaxic._runtime.functions import traced
 from jaxic._runtime.work import Effort
 
 N = 72  # enough for the rewriter's own functions to apply
-CHANCE = np.resize([0.0, 1e-300, 1e-9, 0.3, 0.5, 1 - 1e-16, 1.0, -0.0], N)
+CHANCE = np.resize([0.0, 1e-300, 1e-9, 0.3, 0.5, 1 - 1e-16, 1.0, 0.75], N)
 SIZE = np.resize([0.0, 1e-9, 0.4, 1.0, 9.99, 10.0, 50.0, 1e4, 1e9], N)
 POSITIVE = SIZE + 1e-3
 PLAIN = "bits cauchy exponential gumbel laplace logistic maxwell normal rademacher uniform"

@@ -12,12 +12,19 @@ from scipy.special import expit
 
 import jaxic
 from jaxic._engine import linalg
-from jaxic._models import quadrature
-from jaxic._runtime.structure import degree
+from jaxic._engine.structure import degree
+from jaxic._likelihoods import quadrature
+from jaxic._likelihoods.support import as_support
 
 
 def logistic_score(beta, unit):
     return (unit["y"] - jax.nn.sigmoid(unit["x"] @ beta)) * unit["x"]
+
+
+def through_a_mutable_array(x):
+    ref = jax.new_ref(jnp.zeros_like(x))
+    ref[...] = jnp.exp(x)
+    return ref[...]
 
 
 def logistic_data():
@@ -99,9 +106,13 @@ def test_factorisations_match_numpy(x64):
         (lambda x: x * jax.lax.stop_gradient(x), np.inf),
         (lambda x: 1 / x, np.inf),
         (jnp.abs, np.inf),
+        (lambda x: jnp.full(2, x).at[0].apply(jnp.exp).sum(), np.inf),
+        (lambda x: jnp.zeros(2).at[0].set(x).sum(), 1),
+        (through_a_mutable_array, np.inf),
+        (lambda x: x.astype(jnp.float16) * 1.0, np.inf),
     ],
 )
-def test_degree_never_understates(function, expected):
+def test_degree_never_understates(x64, function, expected):
     assert degree(function, 1.0) == expected
 
 
@@ -118,9 +129,9 @@ def test_quadrature_finds_the_density_in_any_units(x64, support, log_p, mean):
         def density(y):
             return log_p(y, scale)
 
-        grid = quadrature.place(density, support, jnp.float64(1), 64)
-        rule = quadrature.rule(density, support, grid, 64)
-        error = quadrature.error(density, support, grid, 64, jnp.atleast_1d)
+        grid = quadrature.place(density, as_support(support), jnp.float64(1), 64)
+        rule = quadrature.rule(density, as_support(support), grid, 64)
+        error = quadrature.accuracy(density, as_support(support), grid, 64, jnp.atleast_1d).error
         return rule.probabilities @ rule.nodes, error
 
     scales = np.array([1e-4, 0.3, 4.0, 40.0, 1e6])

@@ -13,18 +13,20 @@ from jaxic._analysis.selection import Selection
 from jaxic._analysis.shared import fit_what_is_shared
 from jaxic._base.choices import SEARCHES, Criterion, Estimator, Missing, Risk, Search
 from jaxic._base.errors import FitError, InputError, check_choice, spell_checked, warn
+from jaxic._base.method import Method, checked_method
 from jaxic._base.status import Status
-from jaxic._criteria.options import Method, bind_for, checked_method
 from jaxic._frames import formulas, terms
 from jaxic._frames.request import Request
 from jaxic._frames.sample import Sample, read_sample
-from jaxic._models.likelihood import Family
-from jaxic._models.outcome import Outcome
-from jaxic._models.propensity import KnownPropensity, Propensity
+from jaxic._likelihoods.family import Family
+from jaxic._likelihoods.outcome import Outcome
+from jaxic._models.binding import bind
 from jaxic._runtime.precision import in_float64
 from jaxic._search.job import job_for
 from jaxic._search.scorer import Scorer
 from jaxic._search.strategies import Listed, Plan, plan_for
+from jaxic._weighting.classes import Propensity
+from jaxic._weighting.known import KnownPropensity
 
 
 @spell_checked
@@ -86,7 +88,7 @@ def fit(
     """
     request, method = _understood(locals())
     sample, model, data = read_sample(request, frame, method.doubly_robust)
-    model, units = bind_for(model, data, method)
+    model, units = bind(model, data, method)
     job = job_for(model, units, method, 0)
     shared, prepared = fit_what_is_shared(sample, model, units, job, lambda _: None)
     mask = np.ones(len(shared.parameter_names), bool)
@@ -144,7 +146,7 @@ def select(
         plan = plan_for(terms.from_formula(sample.design, keep, sample.factor, n_extra), search)
     else:
         plan = plan_for(terms.from_list(sample.design, n_extra), search)
-    model, units = bind_for(model, data, method)
+    model, units = bind(model, data, method)
     plan = ranking.settled(plan, model, units, method)
     job = job_for(model, units, method, plan.expected)
     scorer_for = functools.partial(Scorer, fields=ranking.FIELDS, batch=plan.batch)

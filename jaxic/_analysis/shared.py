@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from jaxic._base.errors import FitError, listing, warn
+from jaxic._base.method import Method
 from jaxic._base.status import Status
 from jaxic._criteria.agreement import LEVEL, agreement, gap_and_variance
 from jaxic._criteria.detail import detail
 from jaxic._criteria.nuisance import Nuisance
-from jaxic._criteria.options import Method
 from jaxic._criteria.weighting import Weighting
+from jaxic._data.units import Units
 from jaxic._frames import diagnostics
 from jaxic._frames.sample import Sample
-from jaxic._models.data import Units
-from jaxic._models.model import Model
+from jaxic._models.binding import BoundModel
 from jaxic._search.job import Job
 from jaxic._search.preparation import (
     Prepared,
@@ -34,7 +34,7 @@ class Shared:
 
     sample: Sample
     method: Method
-    model: Model
+    model: BoundModel
     units: Units
     weighting: Weighting
     constants: np.ndarray  # the family's parameters that no candidate estimates
@@ -46,7 +46,7 @@ class Shared:
 
 
 def fit_what_is_shared(
-    sample: Sample, model: Model, units: Units, job: Job, then: Callable[[Prepared], object]
+    sample: Sample, model: BoundModel, units: Units, job: Job, then: Callable[[Prepared], object]
 ) -> tuple[Shared, Prepared]:
     """`then` is given the shapes of the fits, to start on the programs that follow."""
     method, shapes = job.method, anticipated(job)
@@ -80,7 +80,7 @@ def fit_what_is_shared(
     return Shared(sample, method, model, units, weighting, constants, p_value), prepared
 
 
-def _check_separation(sample: Sample, nuisance: Nuisance, model: Model, units: Units) -> None:
+def _check_separation(sample: Sample, nuisance: Nuisance, model: BoundModel, units: Units) -> None:
     for name in separated_blocks(nuisance):
         cause = ""
         if getattr(model, name)._is_regression:

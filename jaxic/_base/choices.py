@@ -4,6 +4,7 @@ from typing import Literal, get_args
 
 Criterion = Literal["dric", "ipwic", "adric", "qicw"]
 Estimator = Literal["ipw", "dr"]
+SmallSample = bool | Literal["loo"]
 Risk = Literal["target", "observed"]
 Search = Literal["auto", "exhaustive", "forward", "backward", "stepwise"]
 Missing = Literal["drop", "raise"]
@@ -27,4 +28,9 @@ FAMILIES = (
     "gamma",
     "negative_binomial",
     "student_t",
+    "beta",
+    "quasi_poisson",
+    "quasi_binomial",
+    "ordinal",
+    "multinomial",
 )

@@ -17,6 +17,8 @@ class Status(enum.IntEnum):
     NUISANCE_FAILED = 6
     NO_OVERLAP = 7
     HIGH_LEVERAGE = 8
+    NOT_SMOOTH = 9
+    RAN_OFF = 10
 
     def __str__(self) -> str:
         return self.name
@@ -62,5 +64,13 @@ _MESSAGES = {
     Status.HIGH_LEVERAGE: (
         "one unit has leverage 1 or more, so the small-sample penalty is infinite; remove the "
         "term that fits it alone"
+    ),
+    Status.NOT_SMOOTH: (
+        "its slope jumps at a kink that autodiff cannot see, so its curvature, the penalty and the "
+        "standard errors would be wrong; make it smooth, as Huber's loss and Tukey's biweight are"
+    ),
+    Status.RAN_OFF: (
+        "its parameters run off, or the data barely fix them, so their influence on the estimate "
+        "is unknown; give it fewer parameters, or pass a scikit-learn estimator to be cross-fitted"
     ),
 }

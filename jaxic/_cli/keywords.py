@@ -7,9 +7,9 @@ import pandas as pd
 
 from jaxic._base.errors import InputError
 from jaxic._frames.columns import column
-from jaxic._models.families import Gaussian
-from jaxic._models.propensity import KnownPropensity
-from jaxic._models.robust import DensityPower, GammaDivergence
+from jaxic._likelihoods.families import Gaussian
+from jaxic._likelihoods.robust import DensityPower, GammaDivergence
+from jaxic._weighting.known import KnownPropensity
 
 _UNCHANGED = (
     "treatment", "confounders", "criterion", "propensity", "outcome_model", "estimator", "risk",

@@ -12,11 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxic._criteria.nuisance import propensity_equations
 from jaxic._criteria.problem import Problem
+from jaxic._criteria.rule import per_copy
 from jaxic._criteria.stack import Rows
 from jaxic._engine.newton import is_usable
-from jaxic._models.weights import raw_propensity, unit_weights
 from jaxic._runtime.blocks import sum_blocks, sum_draws
 from jaxic._runtime.compiling import program
 from jaxic._runtime.trees import to_numpy
@@ -34,11 +33,11 @@ class Agreement(NamedTuple):
 
 
 def agreement(parts: tuple[Array, ...]) -> Agreement | None:
-    """The test from `gap_and_variance`, or None if the largest candidate could not be fitted."""
+    """The test from `gap_and_variance`, or None if that is not finite."""
     from scipy.special import chdtrc
 
-    gap, variance, scale, usable = to_numpy(parts)
-    if not (usable and np.isfinite(variance).all()):
+    gap, variance, scale = to_numpy(parts)
+    if not np.isfinite(variance).all():
         return None
     variances, directions = np.linalg.eigh(variance / np.outer(scale, scale))
     # Where the two estimators coincide by construction, there is nothing to test.
@@ -49,14 +48,18 @@ def agreement(parts: tuple[Array, ...]) -> Agreement | None:
 
 
 @program()
-def gap_and_variance(problem: Problem) -> tuple[Array, Array, Array, Array]:
-    stack, point = problem.stack, problem.largest.point
+def gap_and_variance(problem: Problem) -> tuple[Array, Array, Array]:
+    # A right propensity model closes the gap at any theta, so the start serves if the fit failed.
+    stack, largest = problem.stack, problem.largest
+    start = stack.objective.basis.from_params @ problem.start
+    point = jnp.where(is_usable(largest), largest.point, start)
     objective, nuisance, units = stack.objective, stack.nuisance, stack.rows.unit
-    model = objective.model
-    fitted_weights = [name for name in ("propensity", "censoring") if name in nuisance.blocks]
+    weighting = objective.model.weighting
+    # The gap has mean zero whatever the outcome model and the stabilising shares are.
+    fitted_weights = [name for name in nuisance.blocks if name not in ("outcome", "shares")]
 
     def augmentation(row: Rows, changes: dict[str, Array]) -> Array:
-        weight = unit_weights(model, nuisance.moved(changes), row.unit).inverse
+        weight = stack.weights(nuisance.moved(changes), row).inverse
         return jax.grad(
             lambda u: (
                 stack.moved_objective(u, row, changes) - weight * objective.own_loss(u, row.unit)
@@ -67,7 +70,7 @@ def gap_and_variance(problem: Problem) -> tuple[Array, Array, Array, Array]:
         return jax.vmap(lambda arm: augmentation(_in_arm(row, arm), changes))(units.all_arms)
 
     def chances(rows: Rows) -> Array:
-        return jax.vmap(lambda unit: raw_propensity(model, nuisance.params, unit))(rows.unit)
+        return jax.vmap(weighting.arm_chances, (None, 0))(nuisance.params, rows.unit)
 
     def expected_slopes(rows: Rows, counted: Array) -> dict[str, Array]:
         def expected(changes: dict[str, Array]) -> Array:
@@ -81,10 +84,8 @@ def gap_and_variance(problem: Problem) -> tuple[Array, Array, Array, Array]:
 
     def influence_in_each_arm(row: Rows) -> tuple[Array, Array]:
         def through_weights(arm: Array) -> Array:
-            influence = dict(row.influence)
-            if block := nuisance.blocks.get("propensity"):
-                psi = propensity_equations(model, block.params, _in_arm(row, arm).unit)
-                influence["propensity"] = block.fitted.influence(row.unit.weight * psi)
+            own = weighting.influence_from_arm(nuisance.blocks, _in_arm(row, arm).unit)
+            influence = row.influence | own
             return sum((slopes[name] @ influence[name] for name in slopes), jnp.zeros_like(point))
 
         own = in_each_arm(row, {})
@@ -92,7 +93,7 @@ def gap_and_variance(problem: Problem) -> tuple[Array, Array, Array, Array]:
 
     def sums(rows: Rows, counted: Array) -> tuple[tuple[Array, Array], Array]:
         gaps, influence = jax.vmap(influence_in_each_arm)(rows)
-        influence *= counted[:, None, None]
+        influence = per_copy(influence, rows, counted)
         possible = jnp.einsum("nh,nhp,nhq->pq", chances(rows), influence, influence)
         return (counted @ gaps, possible), jnp.einsum("nh,nhp->np", rows.unit.in_arm, influence)
 
@@ -100,8 +101,8 @@ def gap_and_variance(problem: Problem) -> tuple[Array, Array, Array, Array]:
     # Members of a cluster need not be assigned independently, so there the observed variance leads.
     share = _OBSERVED_SHARE if units.cluster is None else 1 - _OBSERVED_SHARE
     variance = share * observed + (1 - share) * possible
-    scale = jnp.sqrt(problem.largest.local.spread + jnp.diagonal(variance) + 1e-300)
-    return gap, variance, scale, is_usable(problem.largest)
+    spread = jnp.where(is_usable(largest), largest.local.spread, 0.0)
+    return gap, variance, jnp.sqrt(spread + jnp.diagonal(variance) + 1e-300)
 
 
 def _in_arm(row: Rows, arm: Array) -> Rows:

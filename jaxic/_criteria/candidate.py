@@ -2,12 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxic._base.method import Method
 from jaxic._base.status import Status
 from jaxic._base.types import Function, PyTree
-from jaxic._criteria.options import Method
 from jaxic._criteria.problem import Problem, climb, restricted
 from jaxic._criteria.rule import Totals, totals
 from jaxic._criteria.tables import Tables, looked_up, tabulate
@@ -59,7 +60,7 @@ def solve(problem: Problem, mask: Array, batch: int) -> Solution:
     The candidate gets an orthonormal basis of its own columns, so that neither their units nor
     their correlation costs precision. `batch` is how many candidates `vmap` fits together.
     """
-    from_params = problem.stack.objective.basis.from_params
+    from_params = jax.lax.stop_gradient(problem.stack.objective.basis.from_params)
     columns = orthonormalize(from_params * mask)
     span, to_theta = columns.columns, columns.basis.to_params * mask
 
@@ -119,7 +120,9 @@ def assemble(problem: Problem, method: Method, solution: Solution, sums: Totals)
         jnp.where(failed, jnp.nan, part) for part in (loss, penalty, solution.theta, cov)
     )
     value = jnp.where(failed, jnp.inf, loss + penalty)
-    return Score(value, loss, penalty, problem.stack.objective.theta(theta), cov, status)
+    return Score(
+        value, loss, penalty, problem.stack.objective.model.likelihood.as_given(theta), cov, status
+    )
 
 
 def tables_pay(quadratic: bool, p: int, method: Method, n_candidates: int) -> bool:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxic._base.method import Method
 from jaxic._criteria.candidate import Score, Solution, assemble
-from jaxic._criteria.options import Method
 from jaxic._criteria.problem import Problem
-from jaxic._criteria.rule import Totals, by_draws, independent, unit_shares
-from jaxic._runtime.blocks import map_rows
+from jaxic._criteria.rule import Totals, independent, shares_function
+from jaxic._runtime.blocks import map_rows, sum_clusters
 from jaxic._runtime.compiling import program
 
 
@@ -22,15 +22,15 @@ class Detail(NamedTuple):
 @program(1)
 def detail(problem: Problem, method: Method, solution: Solution) -> Detail:
     stack, point, inverse = problem.stack, solution.point, solution.inverse
-    cross = stack.cross_derivatives(point)
-    shares = map_rows(
-        lambda row: unit_shares(stack, method, point, cross, inverse, row), stack.rows
-    )
+    shares = map_rows(shares_function(stack, method, point, inverse, 1), stack.rows)
     slope, corrected, held_out = (independent(part, stack.rows) for part in shares[1:4])
     influential = jnp.sum(shares.leverage > 1 - 1e-8)
-    sums = Totals(shares.scored.sum(), *by_draws([slope, corrected, held_out]), influential)
+    optimism = jnp.sum(slope * held_out, axis=1) + sum_clusters(
+        shares.gain, stack.rows.unit.cluster
+    )
+    sums = Totals(shares.scored.sum(), optimism.sum(), corrected.T @ corrected, influential)
     return Detail(
         assemble(problem, method, solution, sums),
         shares.corrected @ solution.to_theta.T,
-        2 * jnp.sum(slope * held_out, axis=1),
+        2 * optimism,
     )

@@ -5,112 +5,140 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtr
 
 from jaxic._base.types import PyTree
-from jaxic._criteria.objective import Objective, Terms
-from jaxic._models import quadrature
-from jaxic._models.data import Units
-from jaxic._models.quadrature import Grid
-from jaxic._models.robust import Robust
-from jaxic._models.weights import unit_weights
-from jaxic._runtime.blocks import map_rows
+from jaxic._criteria.objective import Objective
+from jaxic._criteria.stack import Rows, Stack
+from jaxic._data.units import Units
+from jaxic._likelihoods import quadrature
+from jaxic._likelihoods.quadrature import Accuracy, Grid
+from jaxic._likelihoods.support import Continuous
+from jaxic._runtime.blocks import map_rows, thinned
 from jaxic._runtime.trees import one_row
+
+EXACT = Accuracy(0.0, 0.0)  # type: ignore[arg-type]
+
+
+def omits_constant(objective: Objective, unit: Units) -> bool:
+    """Whether the moments form leaves out a part of the objective that is free of theta."""
+    in_y = objective.model.likelihood.degrees(unit).in_y
+    return objective.expectation == "moments" and in_y > objective.degree
 
 
 def needs_quadrature(objective: Objective, beta: PyTree, units: Units, augmented: bool) -> bool:
     """Whether nodes are needed. ADRIC's loss needs them for the constant that moments omit."""
     if objective.expectation != "moments":
         return objective.expectation == "nodes"
+    answers = []
 
-    def closed(unit: Units) -> Any:
-        return objective.closed_moments(beta, unit, unit.x[0], unit.arm)
+    def ask(unit: Units) -> None:
+        given = (objective.outcome.links(beta, unit), unit, unit.x[0], unit.arm)
+        whole = augmented and omits_constant(objective, unit)
+        has_density = objective.outcome.log_density(*given) is not None
+        answers.append(has_density and (whole or objective.closed_moments(*given) is None))
 
-    return augmented or jax.eval_shape(closed, one_row(units)) is None
+    jax.eval_shape(ask, one_row(units))
+    return answers[0]
 
 
-def place_grids(objective: Objective, beta: PyTree, units: Units) -> Grid | None:
-    outcome = objective.model.outcome
-    support = outcome._resolved_support(units.trials is not None)
+def place_grids(objective: Objective, beta: PyTree, units: Units, point: Array) -> Grid | None:
+    """`point` is any rough theta. It shows how fast the loss grows in the tails."""
+    outcome = objective.outcome
+    support = outcome.support_for(units)
 
     def of_unit(unit: Units) -> Grid | None:
         def of_arm(x: Array, arm: Array) -> Grid | None:
+            log_p: Any = outcome.log_density(outcome.links(beta, unit), unit, x, arm)
+            loss = objective.loss(point, x, unit) if objective.expectation == "nodes" else None
             near = quadrature.working_scale(unit.y, support)
-            return quadrature.place(
-                outcome._log_density(beta, unit, x, arm), support, near, outcome.nodes
-            )
+            return quadrature.place(log_p, support, near, outcome.nodes, loss)
 
         return jax.vmap(of_arm)(unit.x, unit.all_arms)
 
-    return map_rows(of_unit, units)
+    return None if objective.shared else jax.lax.stop_gradient(map_rows(of_unit, units))
 
 
-def outcome_error(
-    objective: Objective,
-    params: dict[str, PyTree],
-    units: Units,
-    grids: Grid | None,
-    point: Array,
-    augmented: bool,
-) -> Array:
-    """The relative error of g at `point`, averaged as the objective weights it."""
-    outcome = objective.model.outcome
-    support = outcome._resolved_support(units.trials is not None)
+def outcome_accuracy(stack: Stack, point: Array, augmented: bool) -> Accuracy:
+    """Of g at `point`, averaged as the objective weights it."""
+    objective = stack.objective
+    outcome, support = objective.outcome, objective.outcome.support_for(stack.rows.unit)
 
-    def of_unit(row: tuple[Units, Grid | None]) -> tuple[Array, Array]:
-        unit, grids = row
+    def of_unit(row: Rows) -> tuple[Accuracy, Array, Array]:
+        unit, links = row.unit, stack.links(stack.nuisance.params, row)
 
-        def of_arm(x: Array, arm: Array, grid: Grid | None) -> Array:
+        def of_arm(x: Array, arm: Array, grid: Grid | None) -> Accuracy:
             def integrand(y: Array) -> Array:
                 powers = [(y - unit.y) ** (order + 1) for order in range(objective.degree)]
                 loss = [objective.loss(point, x, unit)(y)] if augmented or not powers else []
                 return jnp.stack(powers + loss)
 
-            log_p = outcome._log_density(params["outcome"], unit, x, arm)
-            return quadrature.error(log_p, support, grid, outcome.nodes, integrand)
+            log_p: Any = outcome.log_density(links.outcome, unit, x, arm)
+            nodes = objective.shared or grid
+            return quadrature.accuracy(log_p, support, nodes, outcome.nodes, integrand)
 
-        errors = jax.vmap(of_arm)(unit.x, unit.all_arms, grids)
-        return errors, jnp.abs(_augmenting(objective, params, unit))
+        missed = jnp.bool_(False)
+        if isinstance(support, Continuous) and not outcome.is_smooth:
+            own: Any = outcome.log_density(links.outcome, unit, unit.own_x, unit.arm)
+            missed = quadrature.has_point_mass(own, support, unit.y) & (unit.observed_weight > 0)
+        sizes = jnp.abs(links.arms - links.inverse * unit.in_arm)
+        return jax.vmap(of_arm)(unit.x, unit.all_arms, row.grids), sizes, missed
 
-    errors, sizes = map_rows(of_unit, (units, grids))
-    return jnp.sum(errors * sizes) / sizes.sum()
-
-
-def divergence_error(objective: Objective, units: Units, point: Array) -> Array:
-    """The mean relative error of the integral inside a robust loss."""
-    if not isinstance(objective.model.likelihood, Robust):
-        return jnp.float64(0)
-    p = units.x.shape[-1]
-
-    def of_unit(unit: Units) -> Array:
-        def of_row(eta: Array) -> Array:
-            return objective.index_loss(eta, point[p:], unit, "_loss_error")(unit.y)
-
-        return jax.vmap(of_row)(objective.rebased(objective.rows(unit)) @ point[:p])
-
-    return jnp.average(map_rows(of_unit, units).mean(1), weights=units.weight)
+    each, sizes, missed = map_rows(of_unit, stack.rows)
+    return Accuracy(*(jnp.average(part, weights=sizes) + missed.any() for part in each))
 
 
-def omitted_constant(
-    objective: Objective,
-    params: dict[str, PyTree],
-    units: Units,
-    grids: Grid | None,
-    terms: Terms,
-    point: Array,
-) -> Array:
+def cut_normal_accuracy(stack: Stack) -> Accuracy:
+    """A user's quadratic `log_p` is taken for a normal, whatever its constant.
+
+    It is not one if its mass is one over the data's range alone, as a half-normal's is.
+    """
+    objective, units = stack.objective, stack.rows.unit
+    if objective.expectation in (None, "closed") or objective.outcome.is_regression:
+        return EXACT
+
+    def is_cut(unit: Units) -> Any:
+        outcome = objective.outcome
+        links = outcome.links(stack.nuisance.params.get("outcome"), unit)
+        log_p = outcome.log_density(links, unit, unit.own_x, unit.arm)
+        if log_p is None or not quadrature.is_normal(log_p, outcome.support_for(unit)):
+            return None
+        mean, variance = quadrature.normal_moments(log_p, unit.y)
+        whole = log_p(mean) + jnp.log(2 * jnp.pi * variance) / 2
+        ends = ndtr((jnp.stack([units.y.min(), units.y.max()]) - mean) * jax.lax.rsqrt(variance))
+        return jnp.abs(whole), jnp.abs(whole + jnp.log(ends[1] - ends[0]))
+
+    if (masses := jax.vmap(is_cut)(thinned(units, 8))) is None:
+        return EXACT
+    cut = (masses[0].mean() > 0.01) & (masses[1].mean() < masses[0].mean() / 4)
+    return Accuracy(1.0 * cut, 1.0 * cut)
+
+
+def loss_accuracy(objective: Objective, units: Units, point: Array) -> Accuracy:
+    """Of any integral inside the loss itself, averaged over the units."""
+
+    def of_unit(unit: Units) -> Accuracy | None:
+        def of_row(x: Array) -> Accuracy | None:
+            likelihood = objective.model.likelihood
+            return likelihood.loss_accuracy(point, objective.basis, objective.constants, x, unit)
+
+        return jax.vmap(of_row)(objective.rows(unit))
+
+    if jax.eval_shape(of_unit, one_row(units)) is None:
+        return EXACT
+    return Accuracy(
+        *(jnp.average(p.mean(1), weights=units.weight) for p in map_rows(of_unit, units))
+    )
+
+
+def omitted_constant(stack: Stack, point: Array) -> Array:
     """The part of the DR objective that is free of theta, and so missing from its moments form."""
-    if objective.expectation != "moments":
+    if not omits_constant(stack.objective, one_row(stack.rows.unit)):
         return jnp.float64(0)
-    by_nodes = objective._replace(expectation="nodes")
+    by_nodes = stack.objective._replace(expectation="nodes")
 
-    def of_unit(row: tuple[Units, Grid | None, Terms]) -> Array:
-        unit, grids, terms = row
-        whole = by_nodes.value(point, unit, by_nodes.terms(params, unit, grids), None)
-        return whole - objective.value(point, unit, terms, None)
+    def of_unit(row: Rows) -> Array:
+        terms = by_nodes.terms(stack.links(stack.nuisance.params, row), row.unit, row.grids)
+        return by_nodes.value(point, row.unit, terms, None) - stack.unit_objective(point, row)
 
-    return map_rows(of_unit, (units, grids, terms)).sum()
-
-
-def _augmenting(objective: Objective, params: dict[str, PyTree], unit: Units) -> Array:
-    weights = unit_weights(objective.model, params, unit)
-    return weights.arms - weights.inverse * unit.in_arm
+    return map_rows(of_unit, stack.rows).sum()

@@ -2,13 +2,15 @@
 
 from typing import Any
 
-from jaxic._base.choices import Estimator, Risk
+from jaxic._base.choices import Estimator, Risk, SmallSample
+from jaxic._base.method import Method, checked_method
 from jaxic._criteria.candidate import Score, evaluate, largest_solution, solve, tables_for
 from jaxic._criteria.masks import flat_masks
 from jaxic._criteria.nuisance import fit_nuisance
-from jaxic._criteria.options import Method, bind_for, checked_method
 from jaxic._criteria.problem import build_problem
-from jaxic._models.data import Data, Units
+from jaxic._data.data import Data
+from jaxic._data.units import Units
+from jaxic._models.binding import BoundModel, bind
 from jaxic._models.model import Model
 from jaxic._runtime.compiling import transformable
 from jaxic._runtime.precision import require_x64
@@ -19,20 +21,32 @@ _ASSUMED_BATCH = 32
 
 
 def ipwic(
-    model: Model, data: Data, mask: Any = None, *, risk: Risk = "target", small_sample: bool = False
+    model: Model,
+    data: Data,
+    mask: Any = None,
+    *,
+    risk: Risk = "target",
+    small_sample: SmallSample = False,
 ) -> Score:
     """The inverse-probability-weighted criterion. Valid if the propensity model is right."""
     return _criterion(checked_method("ipwic", None, risk, small_sample), model, data, mask)
 
 
 def dric(
-    model: Model, data: Data, mask: Any = None, *, risk: Risk = "target", small_sample: bool = False
+    model: Model,
+    data: Data,
+    mask: Any = None,
+    *,
+    risk: Risk = "target",
+    small_sample: SmallSample = False,
 ) -> Score:
     """The doubly robust criterion: the DR estimate, scored by the inverse-weighted loss."""
     return _criterion(checked_method("dric", None, risk, small_sample), model, data, mask)
 
 
-def adric(model: Model, data: Data, mask: Any = None, *, small_sample: bool = False) -> Score:
+def adric(
+    model: Model, data: Data, mask: Any = None, *, small_sample: SmallSample = False
+) -> Score:
     """The DR estimate, scored by the DR objective. This project's own; not peer reviewed."""
     return _criterion(checked_method("adric", small_sample=small_sample), model, data, mask)
 
@@ -51,14 +65,15 @@ def qicw(
 
 def _criterion(method: Method, model: Model, data: Data, mask: Any) -> Score:
     require_x64(method.criterion)
-    model, units = bind_for(model, data, method)
+    bound, units = bind(model, data, method)
     if mask is not None:
-        mask = flat_masks(model, units, mask, batched=False)
-    return _compiled(method, _ASSUMED_BATCH if is_traced(mask) else 1, model, units, mask)
+        mask = flat_masks(bound, units, mask, batched=False)
+    bound = bound.with_solver(differentiable=True)
+    return _compiled(method, _ASSUMED_BATCH if is_traced(mask) else 1, bound, units, mask)
 
 
 @transformable(0, 1)
-def _compiled(method: Method, batch: int, model: Model, units: Units, mask: Any) -> Score:
+def _compiled(method: Method, batch: int, model: BoundModel, units: Units, mask: Any) -> Score:
     nuisance = fit_nuisance(model, units)
     problem = build_problem(model, units, nuisance, method.doubly_robust, method.augmented)
     if mask is None:

@@ -7,34 +7,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxic._base.types import PyTree
+from jaxic._base.types import Function, PyTree
 from jaxic._criteria.objective import Objective, Terms
+from jaxic._data.units import Units
 from jaxic._engine.newton import Local
-from jaxic._models.data import Units
+from jaxic._likelihoods.index_model import rebased
 from jaxic._runtime.blocks import sum_blocks
-from jaxic._runtime.work import block_rows
 
 
 class _Sums(NamedTuple):
     value: Array
     equations: Array
     spread: Array
-    gram: Array  # the coefficients' Hessian; for a batch, its upper triangle
-    border: Array
+    grams: list[list[Array]]  # the Hessian of each pair of indices; for a batch, its triangle
+    border: Any
     corner: Array | None
 
 
 def index_local(
-    objective: Objective, point: Array, units: Units, terms: Terms, batch: int
+    objective: Objective, point: Array, units: Units, terms: Terms, batch: int, limit: int
 ) -> Local:
     # The column products are shared, so a batch of Hessians is one matrix product.
     packed = batch > 2
     sums = sum_blocks(
         lambda rows, counted: _block(objective, point, rows[0], rows[1], counted, packed),
         (units, terms),
-        block_rows(len(units.y), batch),
+        limit,
     )
-    hessian = _unpacked(sums.gram, units.x.shape[-1]) if packed else sums.gram
+    p = units.x.shape[-1]
+    grams = [[_unpacked(gram, p) if packed else gram for gram in row] for row in sums.grams]
+    hessian = jnp.block(grams)
     if sums.corner is not None:
         hessian = jnp.block([[hessian, sums.border], [sums.border.T, sums.corner]])
     return Local(sums.value, sums.equations, -hessian, sums.spread)
@@ -43,37 +45,65 @@ def index_local(
 def _block(
     objective: Objective, point: Array, units: Units, terms: Terms, counted: Array, packed: bool
 ) -> _Sums:
-    design = _by_row(objective.rebased(objective.rows(units)))
+    family: Any = objective.model.likelihood
+    design = _by_row(rebased(objective.rows(units), objective.basis))
     p, per_unit = design.shape[1], len(design) // len(counted)
-    extra = point[p:]
+    coefficients, extra = family.split(point)
+    etas = [design @ part for part in coefficients.reshape(-1, p)]
 
-    def derivatives(eta: Array, unit: Units, terms: Terms, counted: Array) -> PyTree:
-        def value(eta: Array, extra: Array) -> Array:
-            loss = objective.index_loss(eta, extra, unit)
+    def derivatives(etas: list[Array], unit: Units, terms: Terms, counted: Array) -> PyTree:
+        def value(scalars: list[Array]) -> Array:
+            eta = scalars[0] if len(etas) == 1 else jnp.stack(scalars[: len(etas)])
+            free = jnp.array(scalars[len(etas) :], float)
+            loss = family.index_loss(eta, free, objective.constants, unit)
             return counted * objective.row_value(loss, unit.y, terms)
 
-        def first(eta: Array) -> Any:
-            return jax.value_and_grad(value, (0, 1))(eta, extra)
+        return _forward_derivatives(value, [*etas, *extra])
 
-        (level, slopes), (_, bends) = jax.jvp(first, (eta,), (jnp.ones_like(eta),))
-        return level, *slopes, *bends, jax.hessian(value, 1)(eta, extra) if extra.size else None
-
-    level, by_eta, by_extra, bend, mixed, extra_bend = jax.vmap(derivatives)(
-        design @ point[:p],
+    level, slopes, bends = jax.vmap(derivatives)(
+        etas,
         jax.tree.map(lambda leaf: jnp.concatenate([leaf] * per_unit), units),
         jax.tree.map(_by_row, terms),
         jnp.tile(counted, per_unit),
     )
-    left, right = np.triu_indices(p)
+    k, (left, right) = len(etas), np.triu_indices(p)
+
+    def gram(bend: Array) -> Array:
+        return (design.T[left] * design.T[right]) @ bend if packed else (design.T * bend) @ design
+
+    upper = {(a, b): gram(bends[a][b]) for a in range(k) for b in range(a + 1)}
+    by_extra = range(k, len(slopes))
+    border = [[bends[e][a] @ design for e in by_extra] for a in range(k)]
+    corner = [[bends[max(e, f)][min(e, f)].sum() for f in by_extra] for e in by_extra]
+    # The rebased columns have about unit mean square, so one sum gives the spread of them all.
+    spreads = [jnp.full(p if a < k else 1, jnp.sum(part**2)) for a, part in enumerate(slopes)]
     return _Sums(
         level.sum(),
-        jnp.concatenate([by_eta @ design, by_extra.sum(0)]),
-        # The rebased columns have unit mean square, so one sum measures the spread of them all.
-        jnp.concatenate([jnp.full(p, jnp.sum(by_eta**2)), jnp.sum(by_extra**2, axis=0)]),
-        (design.T[left] * design.T[right]) @ bend if packed else (design.T * bend) @ design,
-        design.T @ mixed,
-        extra_bend.sum(0) if extra.size else None,
+        jnp.concatenate([s @ design if a < k else s.sum()[None] for a, s in enumerate(slopes)]),
+        jnp.concatenate(spreads),
+        [[upper[max(a, b), min(a, b)] for b in range(k)] for a in range(k)],
+        jnp.concatenate([jnp.stack(row, axis=1) for row in border]) if extra.size else None,
+        jnp.array(corner) if extra.size else None,
     )
+
+
+def _forward_derivatives(function: Function, scalars: list[Array]) -> PyTree:
+    """The value, each slope, and the lower triangle of the second derivatives.
+
+    One scalar moves at a time, so that a step which does not depend on it takes no part.
+    """
+
+    def along(function: Function, k: int) -> Function:
+        def moved(at: list[Array]) -> PyTree:
+            return jax.jvp(lambda s: function([*at[:k], s, *at[k + 1 :]]), (at[k],), (1.0,))
+
+        return moved
+
+    # One gradient for each scalar shares most of its steps with the others.
+    first = jax.value_and_grad(function)
+    results = [along(first, k)(scalars) for k in range(len(scalars))]
+    level, slopes = results[0][0]
+    return level, slopes, [bends[: k + 1] for k, (_, (_, bends)) in enumerate(results)]
 
 
 def _by_row(values: Array) -> Array:

@@ -7,28 +7,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxic._base.errors import InputError
-from jaxic._models.binding import n_coefficients
-from jaxic._models.data import Units
-from jaxic._models.model import Model
+from jaxic._data.units import Units
+from jaxic._models.binding import BoundModel
 from jaxic._runtime.precision import is_number_list
 from jaxic._runtime.trees import is_traced
 
 
-def flat_masks(model: Model, units: Units, masks: Any, *, batched: bool) -> Any:
+def flat_masks(model: BoundModel, units: Units, masks: Any, *, batched: bool) -> Any:
     """A boolean array over theta, from a flat array or a pytree shaped like theta."""
     xp: Any = jnp if is_traced(masks) else np
-    p = n_coefficients(model, units)
-    n_extra = getattr(model.likelihood, "_n_free_extra", 0)
-    flat = _flattened(getattr(model.likelihood, "init", None), masks, batched, xp)
-    if flat.ndim != 1 + batched or flat.shape[-1] not in (p, p + n_extra) or not flat.size:
+    likelihood = model.likelihood
+    p = likelihood.n_masked(units)
+    whole = len(likelihood.over_theta(np.ones(p, bool)))
+    flat = _flattened(likelihood.mask_template, masks, batched, xp)
+    if flat.ndim != 1 + batched or flat.shape[-1] not in (p, whole) or not flat.size:
         wanted = f"masks must have shape (M, {p})" if batched else f"mask must have shape ({p},)"
         raise InputError(f"{wanted}, one entry for each parameter, not {flat.shape}.")
     if xp is np and flat.dtype != bool and not np.isin(flat, (0, 1)).all():
         raise InputError("A mask must hold true and false, or 1 and 0, not indices or weights.")
     flat = flat.astype(bool, copy=False)
-    if flat.shape[-1] == p + n_extra:
-        return flat
-    return xp.concatenate([flat, xp.ones((*flat.shape[:-1], n_extra), bool)], axis=-1)
+    return flat if flat.shape[-1] == whole else likelihood.over_theta(flat)
 
 
 def _flattened(init: Any, masks: Any, batched: bool, xp: Any) -> Any:

@@ -3,10 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxic._models.likelihood import Family
+from jaxic._likelihoods.index_model import IndexModel
 from jaxic._runtime.compiling import program
 from jaxic._runtime.devices import padded
 from jaxic._runtime.trees import to_numpy
@@ -20,20 +21,23 @@ class Means(NamedTuple):
     by_extra: Any
 
 
-def means_at(family: Family, eta: np.ndarray, extra: np.ndarray) -> Means:
-    """For one trial and an offset of zero. One program serves any number of rows."""
-    if family.mean is None and not family._score_is_linear():
-        family = family._with_support()
-    flat = eta.ravel()
+def means_at(family: IndexModel, eta: np.ndarray, extra: np.ndarray) -> Means:
+    """For `eta` of shape (rows, indices), one trial and an offset of zero.
+
+    Each part has the rows first, then the entries of the mean, which is a vector for categories.
+    One program serves any number of rows.
+    """
     chunks = [
-        to_numpy(_means(family, padded(flat[start : start + _CHUNK], _CHUNK), extra))
-        for start in range(0, len(flat), _CHUNK)
+        to_numpy(_means(family, padded(eta[start : start + _CHUNK], _CHUNK), extra))
+        for start in range(0, len(eta), _CHUNK)
     ]
-    parts = (np.concatenate(part)[: len(flat)] for part in zip(*chunks, strict=True))
-    return Means(*(part.reshape(eta.shape + part.shape[1:]) for part in parts))
+    return Means(*(np.concatenate(part)[: len(eta)] for part in zip(*chunks, strict=True)))
 
 
 @program()
-def _means(family: Family, eta: Array, extra: Array) -> Means:
-    value, slopes = jax.vmap(jax.value_and_grad(family._mean, (0, 1)), (0, None))(eta, extra)
+def _means(family: IndexModel, eta: Array, extra: Array) -> Means:
+    def mean(eta: Array, extra: Array) -> tuple[Array, Array]:
+        return (jnp.atleast_1d(family.mean(eta[0] if len(eta) == 1 else eta, extra)),) * 2
+
+    slopes, value = jax.vmap(jax.jacfwd(mean, (0, 1), has_aux=True), (0, None))(eta, extra)
     return Means(value, *slopes)

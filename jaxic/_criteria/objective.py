@@ -1,37 +1,40 @@
 """One unit's share of the IPW or the doubly robust objective.
 
-The nuisance parameters enter only through `Terms`. With those in hand, the objective is a weighted
-sum of the likelihood over a few design rows: the unit's own for IPW, and every arm's for DR.
+The nuisance parameters enter only through `Links`, which give `Terms`. With those in hand, the
+objective is a weighted sum of the likelihood over a few design rows: the unit's own for IPW, and
+every arm's for DR.
 """
 
 import functools
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxic._base.types import PyTree
+from jaxic._data.units import Units
 from jaxic._engine.linalg import Basis
-from jaxic._models import quadrature
-from jaxic._models.data import Units
-from jaxic._models.likelihood import Family, shifted
-from jaxic._models.model import Model
-from jaxic._models.quadrature import Grid
-from jaxic._models.weights import unit_weights
+from jaxic._likelihoods import quadrature
+from jaxic._likelihoods.protocol import AbstractOutcome, Loss
+from jaxic._likelihoods.quadrature import Grid, Shared
+from jaxic._models.binding import BoundModel
 from jaxic._runtime.trees import Node
 
-Loss: TypeAlias = Callable[[Array], Array]
+
+class Links(NamedTuple):
+    """The few numbers through which the nuisance parameters reach one unit."""
+
+    inverse: Array
+    arms: Array
+    outcome: PyTree
 
 
 class Terms(NamedTuple):
     """The multipliers of one unit's design rows. Each has one entry, or one vector, a row."""
 
     own: Array  # of the likelihood at the unit's outcome
-    points: Array | None = None  # where the expectation evaluates the likelihood
+    points: Array | None = None  # where the expectation evaluates the likelihood, unless shared
     masses: Array | None = None  # of the likelihood there, or of its derivatives in y
 
 
@@ -47,42 +50,42 @@ class Objective(Node):
       "closed": the user's `expected`.
     """
 
-    _traced = ("model", "basis", "constants")
+    _traced = ("model", "basis", "constants", "shared")
 
     def __init__(
-        self, model: Model, basis: Basis, constants: Array, expectation: str | None, degree: int
+        self, model: BoundModel, basis: Basis, constants: Array, doubly_robust: bool, unit: Units
     ) -> None:
         self.model, self.basis, self.constants = model, basis, constants
-        self.expectation, self.degree = expectation, degree
+        self.expectation: str | None = None
+        self.degree = 0
+        self.shared: Shared | None = None
+        if not doubly_robust:
+            return
+        degree = model.likelihood.degrees(unit).of_score_in_y
+        self.shared = self.outcome.shared_nodes()
+        if self.outcome.expected is not None:
+            self.expectation = "closed"
+        elif 1 <= degree <= 2:
+            self.expectation, self.degree = "moments", int(degree)
+        else:
+            self.expectation = "nodes"
+
+    @property
+    def outcome(self) -> AbstractOutcome:
+        assert self.model.outcome is not None
+        return self.model.outcome
 
     @property
     def has_index(self) -> bool:
-        """Whether the objective sees the coefficients only through each row's linear index."""
-        return isinstance(self.model.likelihood, Family) and self.expectation != "closed"
-
-    def theta(self, flat: Array) -> PyTree:
-        likelihood = self.model.likelihood
-        return flat if isinstance(likelihood, Family) else ravel_pytree(likelihood.init)[1](flat)
-
-    def rebased(self, x: Array) -> Array:
-        p = x.shape[-1]
-        return x @ self.basis.to_params[:p, :p]
+        """Whether the objective sees the coefficients only through each row's linear indices."""
+        return self.model.likelihood.has_index and self.expectation != "closed"
 
     def rows(self, unit: Units) -> Array:
         return unit.x if self.expectation else unit.own_x[..., None, :]
 
-    def index_loss(self, eta: Array, extra: Array, unit: Units, method: str = "_loss") -> Loss:
-        family = self.model.likelihood
-        extra = self.constants if family._shared else extra
-        return lambda y: getattr(family, method)(y, shifted(eta, unit.offset), extra, unit.trials)
-
     def loss(self, point: Array, x: Array, unit: Units) -> Loss:
         """The likelihood of design row `x`, as a function of the outcome."""
-        likelihood = self.model.likelihood
-        if isinstance(likelihood, Family):
-            return self.index_loss(self.rebased(x) @ point[: len(x)], point[len(x) :], unit)
-        theta = self.theta(self.basis.to_params @ point)
-        return lambda y: likelihood.log_f(theta, y, x, **unit.keywords)
+        return self.model.likelihood.loss(point, self.basis, self.constants, x, unit)
 
     def own_loss(self, point: Array, unit: Units) -> Array:
         return self.loss(point, unit.own_x, unit)(unit.y)
@@ -91,7 +94,8 @@ class Objective(Node):
         """One design row's share of the objective."""
         value = terms.own * loss(y)
         if self.expectation == "nodes":
-            return value + terms.masses @ jax.vmap(loss)(terms.points)
+            points = terms.points if self.shared is None else self.shared.nodes
+            return value + jnp.sum(terms.masses * jax.vmap(loss)(points))
         if self.expectation == "moments":
             for order in range(self.degree):
                 loss = functools.partial(_slope, loss)
@@ -99,64 +103,64 @@ class Objective(Node):
         return value
 
     def value(self, point: Array, unit: Units, terms: Any, beta: PyTree) -> Array:
+        """`beta` is the outcome model's links, which only a closed form reads."""
         if self.expectation is None:
             # The rule scores with `own_loss` too, so the two share their steps.
             return terms.own[0] * self.own_loss(point, unit)
 
         def of_row(x: Array, terms: Any, arm: Array) -> Array:
             value = self.row_value(self.loss(point, x, unit), unit.y, terms)
-            if self.expectation != "closed":
+            if (expected := self.outcome.expected) is None:
                 return value
-            theta = self.theta(self.basis.to_params @ point)
-            expected = self.model.outcome.expected
+            theta = self.model.likelihood.as_given(self.basis.to_params @ point)
             g = expected(theta, beta, x, unit.z_for_outcome, arm, **unit.keywords)
             return value + terms.masses * g
 
         return jax.vmap(of_row)(unit.x, terms, unit.all_arms).sum()
 
-    def terms(self, params: dict[str, PyTree], unit: Units, grids: Grid | None) -> Terms:
-        weights = unit_weights(self.model, params, unit)
+    def terms(self, links: Links, unit: Units, grids: Grid | None) -> Terms:
         if self.expectation is None:
-            return Terms(weights.inverse[None])
-        own = weights.inverse * unit.in_arm
-        augmenting = weights.arms - own
+            return Terms(links.inverse[None])
+        own = links.inverse * unit.in_arm
+        augmenting = links.arms - own
         if self.expectation == "closed":
             return Terms(own, None, augmenting)
         summarize = self._moments if self.expectation == "moments" else self.nodes
-        points, masses = jax.vmap(functools.partial(summarize, params["outcome"], unit))(
+        points, masses = jax.vmap(functools.partial(summarize, links.outcome, unit))(
             unit.x, unit.all_arms, grids
         )
+        if self.expectation == "nodes":
+            return Terms(own, None if self.shared else points, augmenting[:, None] * masses)
         # The series is taken about the unit's outcome, so its constant term joins `own`.
-        own = weights.arms if self.expectation == "moments" else own
-        return Terms(own, points, augmenting[:, None] * masses)
+        return Terms(links.arms, points, augmenting[:, None] * masses)
 
     def nodes(
-        self, beta: PyTree, unit: Units, x: Array, arm: Array, grid: Grid | None
+        self, links: PyTree, unit: Units, x: Array, arm: Array, grid: Grid | None
     ) -> tuple[Array, Array]:
-        outcome = self.model.outcome
-        support = outcome._resolved_support(unit.trials is not None)
-        log_p = outcome._log_density(beta, unit, x, arm)
-        rule = quadrature.rule(log_p, support, grid, outcome.nodes)
+        outcome = self.outcome
+        if (log_p := outcome.log_density(links, unit, x, arm)) is None:
+            return jnp.reshape(outcome.mean(links, unit, arm), 1), jnp.ones(1)  # type: ignore[arg-type]
+        rule = quadrature.rule(log_p, outcome.support_for(unit), self.shared or grid, outcome.nodes)
         return rule.nodes, rule.probabilities
 
     def closed_moments(
-        self, beta: PyTree, unit: Units, x: Array, arm: Array
+        self, links: PyTree, unit: Units, x: Array, arm: Array
     ) -> tuple[Array, Array | None] | None:
         """The outcome model's mean and variance, if those needed take no integral."""
-        outcome = self.model.outcome
-        if self.degree == 1 and (mean := outcome._closed_mean(beta, unit, x, arm)) is not None:
+        outcome = self.outcome
+        if self.degree == 1 and (mean := outcome.mean(links, unit, arm)) is not None:
             return mean, None
-        log_p = outcome._log_density(beta, unit, x, arm)
-        if quadrature.is_normal(log_p, outcome._resolved_support(unit.trials is not None)):
+        log_p = outcome.log_density(links, unit, x, arm)
+        if log_p is not None and quadrature.is_normal(log_p, outcome.support_for(unit)):
             return quadrature.normal_moments(log_p, unit.y)
         return None
 
     def _moments(
-        self, beta: PyTree, unit: Units, x: Array, arm: Array, grid: Grid | None
+        self, links: PyTree, unit: Units, x: Array, arm: Array, grid: Grid | None
     ) -> tuple[Array, Array]:
-        moments = self.closed_moments(beta, unit, x, arm)
+        moments = self.closed_moments(links, unit, x, arm)
         if moments is None:
-            nodes, probabilities = self.nodes(beta, unit, x, arm, grid)
+            nodes, probabilities = self.nodes(links, unit, x, arm, grid)
             mean = probabilities @ nodes
             moments = mean, probabilities @ (nodes - mean) ** 2
         mean, variance = moments
@@ -164,12 +168,6 @@ class Objective(Node):
             # Any point gives the same slope. The mean is inside the support, and y may not be.
             return jax.lax.stop_gradient(mean), (mean - unit.y)[None]
         return unit.y, jnp.stack([mean - unit.y, (variance + (mean - unit.y) ** 2) / 2])
-
-
-def expectation_kind(model: Model, degree: float) -> tuple[str, int]:
-    if model.outcome.expected is not None:
-        return "closed", 0
-    return ("moments", math.ceil(degree)) if 1 <= degree <= 2 else ("nodes", 0)
 
 
 def _slope(function: Loss, y: Array) -> Array:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
+from jaxic._base.method import Method
 from jaxic._criteria.candidate import Solution
-from jaxic._criteria.options import Method
 from jaxic._criteria.problem import Problem
 from jaxic._criteria.rule import independent, scored
 from jaxic._criteria.stack import Rows
@@ -19,7 +19,8 @@ class Matrices(NamedTuple):
     """Sample means over the N units, on the candidate's p free parameters.
 
     alpha (q) holds the parameters of the weights: propensity, censoring and stabilising shares, in
-    that order. beta (r) is the outcome model's. A matrix that a model has no use for is None.
+    that order; or a history's treatment models, and then its others by name. beta (r) is the
+    outcome model's. A matrix that a model has no use for is None.
 
         IPWIC penalty = 2 tr(A^-1 (B - Lambda2 I1^-1 Lambda1))
         DRIC penalty  = 2 (tr(A^-1 (B + D1)) + D2 + D3)
@@ -38,12 +39,16 @@ class Matrices(NamedTuple):
     D3: Any  # scalar: the same for beta
 
 
+def _place(block: str) -> tuple[bool, str]:
+    return not block.startswith("propensity"), block
+
+
 @program(1)
 def paper_matrices(problem: Problem, method: Method, solution: Solution) -> Matrices:
     """Over all of theta. The caller cuts out the entries that the mask holds at zero."""
     stack, point = problem.stack, solution.point
     rows, basis = stack.rows, stack.objective.basis
-    n = len(rows.weight)
+    n = len(rows.weight) if rows.unit.frequency is None else rows.unit.frequency.sum()
     plain = Method("ipwic", "ipw", method.risk, False)
 
     def scores(row: Rows) -> tuple[Array, Array, Array]:
@@ -71,7 +76,7 @@ def paper_matrices(problem: Problem, method: Method, solution: Solution) -> Matr
         )
 
     i1 = i2 = lambda1 = lambda2 = c1 = c2 = d2 = d3 = None
-    parts = [of_block(name) for name in ("propensity", "censoring", "shares") if name in cross]
+    parts = [of_block(name) for name in sorted(cross, key=_place) if name != "outcome"]
     if parts:
         i1 = block_diag(*(part[0] for part in parts))
         lambda1 = jnp.concatenate([part[1] for part in parts])

@@ -5,31 +5,30 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import block_diag
 
 from jaxic._base.status import Status
 from jaxic._criteria import expectation
 from jaxic._criteria.nuisance import Nuisance
-from jaxic._criteria.objective import Objective, expectation_kind
+from jaxic._criteria.objective import Objective
 from jaxic._criteria.stack import Rows, Stack
+from jaxic._data.units import Units
 from jaxic._engine.fitting import maximize
-from jaxic._engine.linalg import Basis, conditioning
+from jaxic._engine.implicit import tracked
+from jaxic._engine.linalg import Basis
 from jaxic._engine.newton import Local, Root, is_usable, newton, quadratic_step
 from jaxic._engine.optimizers import descend
-from jaxic._models import quadrature
-from jaxic._models.binding import degree_in_y
-from jaxic._models.data import Units
-from jaxic._models.likelihood import Family
-from jaxic._models.model import Model
-from jaxic._models.weights import all_weights
-from jaxic._runtime.blocks import map_rows, sum_blocks, thinned
-from jaxic._runtime.structure import is_quadratic
+from jaxic._engine.smoothness import has_kink
+from jaxic._engine.structure import is_quadratic
+from jaxic._likelihoods import quadrature
+from jaxic._likelihoods.quadrature import Accuracy
+from jaxic._models.binding import BoundModel
+from jaxic._runtime.blocks import map_rows, sum_blocks
 from jaxic._runtime.trees import Node, first_status, one_row
+from jaxic._weighting.protocol import fitted_weights
 
 
 class Problem(Node):
-    _traced = ("stack", "largest", "start", "free", "constant", "status")
+    _traced = ("stack", "largest", "start", "free", "constant", "accuracy", "status")
 
     def __init__(
         self,
@@ -38,6 +37,7 @@ class Problem(Node):
         start: Array,
         free: Array,
         constant: Array,
+        accuracy: Accuracy,
         status: Array,
         quadratic: bool,
     ) -> None:
@@ -46,6 +46,7 @@ class Problem(Node):
         self.start = start  # theta's start values, flat
         self.free = free  # the entries of theta that are not padding
         self.constant = constant  # what the moments form of the objective omits
+        self.accuracy = accuracy
         self.status = status  # a failure that every candidate inherits
         self.quadratic = quadratic
 
@@ -57,39 +58,37 @@ class Problem(Node):
 
 
 def build_stack(
-    model: Model, units: Units, nuisance: Nuisance, doubly_robust: bool, augmented: bool
+    model: BoundModel, units: Units, nuisance: Nuisance, doubly_robust: bool, augmented: bool
 ) -> tuple[Stack, Array, bool]:
     """The stack, theta's start values, and whether the stack integrates numerically."""
-    likelihood, params = model.likelihood, nuisance.params
-    weights = all_weights(model, params, units)
-    kind, degree = None, 0
-    if doubly_robust:
-        kind, degree = expectation_kind(model, degree_in_y(likelihood, one_row(units)))
-    if isinstance(likelihood, Family):
-        assert nuisance.start is not None
-        size = units.x.shape[-1] + likelihood._n_free_extra
-        start, constants = nuisance.start[:size], nuisance.start[size:]
-        x, counts = (units.x, weights.arms) if doubly_robust else (units.own_x, weights.inverse)
-        basis = _design_basis(x, counts, likelihood._n_free_extra)
-    else:
-        start, constants = ravel_pytree(likelihood.init)[0], jnp.zeros(0)
-        basis = Basis(jnp.eye(start.size), jnp.eye(start.size))
-    objective = Objective(model, basis, constants, kind, degree)
+    assert nuisance.start is not None
+    params, (start, constants) = nuisance.params, nuisance.start
+    carried = model.weighting.carried(params, units)
+    weights = fitted_weights(model.weighting, params, units, carried)
+    x, counts = (units.x, weights.arms) if doubly_robust else (units.own_x, weights.inverse)
+    basis = model.likelihood.basis(x, counts) or Basis(jnp.eye(start.size), jnp.eye(start.size))
+    objective = Objective(model, basis, constants, doubly_robust, one_row(units))
 
-    integrates = expectation.needs_quadrature(objective, params.get("outcome"), units, augmented)
-    grids = expectation.place_grids(objective, params["outcome"], units) if integrates else None
-    terms = map_rows(lambda row: objective.terms(params, *row), (units, grids))
-    used = {name: block for name, block in nuisance.blocks.items() if kind or name != "outcome"}
+    beta, grids = params.get("outcome"), None
+    if integrates := expectation.needs_quadrature(objective, beta, units, augmented):
+        grids = expectation.place_grids(objective, beta, units, basis.from_params @ start)
+    used, statuses = (
+        {name: part for name, part in parts.items() if doubly_robust or name != "outcome"}
+        for parts in (nuisance.blocks, nuisance.statuses)
+    )
     influence = {name: block.influence for name, block in used.items()}
-    statuses = {name: s for name, s in nuisance.statuses.items() if kind or name != "outcome"}
     # The rows hold the influence functions, so the blocks need not carry a second copy.
-    nuisance = Nuisance(used, statuses, nuisance.unnormalized, None).without_rows()
-    stack = Stack(objective, nuisance, Rows(units, weights.inverse, terms, grids, influence))
-    return stack, start, integrates
+    nuisance = Nuisance(used, statuses, nuisance.unnormalized, None).without_rows()  # type: ignore[arg-type]
+    rows = Rows(units, weights.inverse, carried, None, grids, {})  # type: ignore[arg-type]
+    stack = Stack(objective, nuisance, rows)
+    terms = map_rows(
+        lambda row: objective.terms(stack.links(params, row), row.unit, row.grids), rows
+    )
+    return stack._replace(rows=rows._replace(terms=terms, influence=influence)), start, integrates
 
 
 def build_problem(
-    model: Model,
+    model: BoundModel,
     units: Units,
     nuisance: Nuisance,
     doubly_robust: bool,
@@ -97,10 +96,10 @@ def build_problem(
     free: Array | None = None,
 ) -> Problem:
     stack, start, integrates = build_stack(model, units, nuisance, doubly_robust, augmented)
-    quadratic = model.optimizer is None and is_quadratic(
+    quadratic = model.solver.optimizer is None and is_quadratic(
         stack.unit_objective, start, one_row(stack.rows)
     )
-    if isinstance(model.likelihood, Family):
+    if model.likelihood.has_index:
         point = stack.objective.basis.from_params @ start
         span = jnp.eye(start.size) if free is None else jnp.diag(free.astype(float))
         if quadratic:
@@ -110,27 +109,36 @@ def build_problem(
             largest = climb(stack, span, point, None, batch=1)
     else:
         ones = jnp.ones(len(units.y))
-        fitted = maximize(stack.unit_objective, start, stack.rows, ones, optimizer=model.optimizer)
+        fitted = maximize(stack.unit_objective, start, stack.rows, ones, model.solver)
         stack = stack._replace(objective=stack.objective._replace(basis=fitted.basis))
         largest = fitted.root
 
-    objective, params, rows = stack.objective, stack.nuisance.params, stack.rows
+    objective = stack.objective
     point = jnp.where(is_usable(largest), largest.point, objective.basis.from_params @ start)
-    error, constant = expectation.divergence_error(objective, units, point), jnp.float64(0)
+    point = jax.lax.stop_gradient(point)  # nothing below depends on where it is evaluated
+    checks = [expectation.loss_accuracy(objective, units, point)]
+    checks.append(expectation.cut_normal_accuracy(stack))
     if integrates:
-        error += expectation.outcome_error(objective, params, units, rows.grids, point, augmented)
-    if augmented:
-        constant = expectation.omitted_constant(
-            objective, params, units, rows.grids, rows.terms, point
-        )
+        checks.append(expectation.outcome_accuracy(stack, point, augmented))
+    accuracy = Accuracy(*(jnp.float64(sum(parts)) for parts in zip(*checks, strict=True)))
+    constant = expectation.omitted_constant(stack, point) if augmented else jnp.float64(0)
     status = first_status(
         (stack.nuisance.status != Status.OK, stack.nuisance.status),
-        ((largest.status != Status.NON_FINITE) & ~(error < quadrature.TOLERANCE),
+        (_has_kink(stack, largest), Status.NOT_SMOOTH),
+        ((largest.status != Status.NON_FINITE) & ~(accuracy.error < quadrature.TOLERANCE),
          Status.INACCURATE_QUADRATURE),
     )  # fmt: skip
     free = jnp.ones(start.size, bool) if free is None else free
     stack = stack.with_shared_cross(point)
-    return Problem(stack, largest, start, free, constant, status, quadratic)
+    return Problem(stack, largest, start, free, constant, accuracy, status, quadratic)
+
+
+def _has_kink(stack: Stack, largest: Root) -> Any:
+    if stack.objective.model.likelihood.is_smooth:
+        return False
+    near = (largest.point, largest.inverse, largest.local.spread)
+    found = has_kink(stack.objective.own_loss, *near, stack.rows.unit, stack.rows.weight)
+    return found & is_usable(largest)
 
 
 def restricted(local: Local, span: Array) -> Local:
@@ -146,27 +154,17 @@ def restricted(local: Local, span: Array) -> Local:
 
 def climb(stack: Stack, span: Array, start: Array, fallback: Any, batch: int) -> Root:
     """Maximise the objective over the columns of `span`."""
-    optimizer = stack.objective.model.optimizer
-    if optimizer is not None:
+    solver = stack.objective.model.solver
+    if (optimizer := solver.optimizer) is not None:
 
         def loss(u: Array) -> Array:
             values = jax.vmap(stack.unit_objective, (None, 0))
             return -sum_blocks(lambda rows, counted: counted @ values(span @ u, rows), stack.rows)
 
         start = descend(loss, start if fallback is None else fallback, optimizer)
-    return newton(
-        lambda u: restricted(stack.local(span @ u, batch), span),
-        start,
-        maximize=True,
-        fallback=fallback,
-    )
 
+    def evaluate(u: Array) -> Local:
+        return restricted(stack.local(span @ u, batch), span)
 
-def _design_basis(x: Array, weights: Array, n_extra: int) -> Basis:
-    """Coordinates in which the design's columns are roughly uncorrelated, with unit mean square."""
-    x, weights = thinned((x, weights))
-    rows = x * jnp.sqrt(weights)[..., None]
-    basis = conditioning(jnp.moveaxis(rows, 0, -2).reshape(-1, x.shape[-1]))
-    size = jnp.sqrt(jnp.where(weights.any(), weights.sum(), 1.0))
-    basis = Basis(basis.to_params * size, basis.from_params / size)
-    return Basis(*(block_diag(part, jnp.eye(n_extra)) for part in basis)) if n_extra else basis
+    root = newton(evaluate, start, maximize=True, fallback=fallback)
+    return tracked(root, evaluate) if solver.differentiable else root

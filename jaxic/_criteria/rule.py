@@ -1,37 +1,39 @@
 """The one rule: loss = -2 sum r_i, penalty = 2 sum grad(r_i) . IF_i, cov = sum IF_i IF_i'.
 
 r_i is unit i's share of what the criterion scores with. IF_i is the inverse curvature times the
-unit's corrected score, and is never formed.
+unit's corrected score, and is never formed. The leave-one-out penalty is the same sum before it is
+made linear: 2 sum r_i(theta) - r_i(theta - step_i), where step_i is IF_i with the unit left out.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxic._base.method import Method
 from jaxic._base.types import Function
-from jaxic._criteria.options import Method
+from jaxic._criteria import leaving_out
 from jaxic._criteria.stack import Rows, Stack
-from jaxic._models.weights import unit_weights
 from jaxic._runtime.blocks import sum_clusters, sum_draws
-from jaxic._runtime.trees import row_count
-from jaxic._runtime.work import block_rows
 
 
 class Shares(NamedTuple):
-    """One unit's part in the rule."""
+    """One unit's part in the rule. Its optimism is `slope . held_out + gain`."""
 
     scored: Array  # r_i
     slope: Array  # its gradient, times the inverse curvature
     corrected: Array  # the corrected score
-    held_out: Array  # the same, or with small_sample its leave-one-out approximation
+    held_out: Array  # the same, or with small_sample=True its leave-one-out approximation
+    gain: Array  # with small_sample="loo", what r_i loses by one step without the unit's draw
     leverage: Array
 
 
 class Totals(NamedTuple):
     scored: Array
-    optimism: Array  # sum of slope . held_out
+    optimism: Array
     meat: Array  # sum of corrected x corrected'
     too_influential: Array
 
@@ -40,7 +42,7 @@ def scored(stack: Stack, method: Method, point: Array, row: Rows) -> Array:
     if method.augmented:
         return stack.unit_objective(point, row)
     if method.risk == "observed":
-        weight = unit_weights(stack.objective.model, stack.nuisance.params, row.unit).observed
+        weight = stack.weights(stack.nuisance.params, row).observed
     else:
         weight = row.weight
     return weight * stack.objective.own_loss(point, row.unit)
@@ -71,20 +73,34 @@ def unit_shares(
         # The nuisance fits are part of this loss, so its slope is corrected for them too.
         slope = inverse @ corrected
     if not method.small_sample:
-        return Shares(value, slope, corrected, corrected, jnp.float64(0))
+        return Shares(value, slope, corrected, corrected, jnp.float64(0), jnp.float64(0))
 
-    copies = 1.0 if row.unit.copies is None else jnp.maximum(row.unit.copies, 1)
-    leverage = -jnp.sum(inverse * jax.hessian(stack.unit_objective)(point, row)) / copies
-    held_out = corrected
-    if "outcome" in row.influence:
-        # The outcome model was fitted to this unit too, which shrank its residual.
-        own = row.influence["outcome"] / copies
-        held_out -= jax.jvp(
-            lambda u: jax.grad(stack.moved_objective)(point, row, {"outcome": u}),
-            (jnp.zeros_like(own),),
-            (own,),
-        )[1]
-    return Shares(value, slope, corrected, held_out / (1 - leverage), leverage)
+    leverage = -jnp.sum(inverse * jax.hessian(stack.unit_objective)(point, row))
+    leverage /= leaving_out.copies_of(row)
+    held_out = leaving_out.held_out(stack, point, corrected, row, row.influence.get("outcome"))
+    return Shares(value, slope, corrected, held_out / (1 - leverage), jnp.float64(0), leverage)
+
+
+def shares_function(
+    stack: Stack, method: Method, point: Array, inverse: Array, batch: int
+) -> Callable[[Rows], Shares]:
+    cross = stack.cross_derivatives(point, batch)
+    if not method.leaves_one_out:
+        return functools.partial(unit_shares, stack, method, point, cross, inverse)
+    step_of = leaving_out.step_function(stack, point, cross, inverse, batch)
+
+    def shares(row: Rows) -> Shares:
+        corrected = stack.corrected_score(point, cross, row)
+        step, leverage = step_of(row, corrected)
+        value = scored(stack, method, point, row)
+        gain = value - scored(stack, method, point - step, row)
+        if method.augmented:
+            gain += (corrected - jax.grad(stack.unit_objective)(point, row)) @ step
+        # The step may leave the likelihood's domain.
+        leverage = jnp.where(jnp.isfinite(gain) | ~jnp.isfinite(value), leverage, 1.0)
+        return Shares(value, jnp.zeros(0), corrected, jnp.zeros(0), gain, leverage)
+
+    return shares
 
 
 def per_copy(values: Array, rows: Rows, counted: Array) -> Array:
@@ -100,7 +116,7 @@ def independent(values: Array, rows: Rows) -> Array:
 
 
 def by_rows(shares: Shares, rows: Rows, counted: Array) -> tuple[Any, Any]:
-    sums = counted @ shares.scored, jnp.sum(shares.leverage > 1 - 1e-8)
+    sums = counted @ shares.scored, counted @ shares.gain, jnp.sum(shares.leverage > 1 - 1e-8)
     return sums, [per_copy(part, rows, counted) for part in shares[1:4]]
 
 
@@ -110,14 +126,12 @@ def by_draws(vectors: list[Array]) -> tuple[Array, Array]:
 
 
 def totals(stack: Stack, method: Method, point: Array, inverse: Array, batch: int) -> Totals:
-    cross = stack.cross_derivatives(point)
-
-    def block(rows: Rows, counted: Array) -> tuple[Any, Any]:
-        shares = jax.vmap(lambda row: unit_shares(stack, method, point, cross, inverse, row))(rows)
-        return by_rows(shares, rows, counted)
-
-    limit = block_rows(row_count(stack.rows), batch)
-    (scored, influential), sums = sum_draws(
-        block, by_draws, stack.rows, stack.rows.unit.clusters, limit
+    shares = jax.vmap(shares_function(stack, method, point, inverse, batch))
+    (value, gain, influential), (optimism, meat) = sum_draws(
+        lambda rows, counted: by_rows(shares(rows), rows, counted),
+        by_draws,
+        stack.rows,
+        stack.rows.unit.clusters,
+        stack.block_rows(batch),
     )
-    return Totals(scored, *sums, influential)
+    return Totals(value, optimism + gain, meat, influential)

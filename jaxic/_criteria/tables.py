@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxic._base.method import Method
 from jaxic._base.types import Function, PyTree
-from jaxic._criteria.options import Method
 from jaxic._criteria.rule import Totals, per_copy, unit_shares
 from jaxic._criteria.stack import Rows, Stack
 from jaxic._runtime.blocks import sum_draws

@@ -10,7 +10,7 @@ from jaxic._base.errors import InputError
 from jaxic._base.status import Status
 from jaxic._base.types import Function, PyTree
 from jaxic._engine import inputs
-from jaxic._engine.fitting import fit_block
+from jaxic._engine.fitting import Solver, fit_block
 from jaxic._engine.optimizers import check_optimizer
 from jaxic._runtime.blocks import sum_clusters
 from jaxic._runtime.compiling import program, transformable
@@ -52,7 +52,7 @@ def estimate(
         if not is_traced(arguments):
             return _finished(optimizer, arguments)
     require_x64("estimate")
-    return _transformable(optimizer, *arguments)
+    return _transformable(Solver(optimizer, differentiable=True), *arguments)
 
 
 def _checked(psi: Function, init: PyTree, data: PyTree, weights: Any, cluster: Any) -> Any:
@@ -80,22 +80,22 @@ def _checked(psi: Function, init: PyTree, data: PyTree, weights: Any, cluster: A
 
 
 def _finished(optimizer: Any, arguments: Any) -> Estimate:
-    psi, result = arguments[0], to_numpy(_on_host(optimizer, *arguments))
+    psi, result = arguments[0], to_numpy(_on_host(Solver(optimizer), *arguments))
     if result.status == Status.NON_FINITE:
         raise InputError(
             f"{describe(psi, 'psi')} or its derivative is NaN or infinite at the start values. "
             "Check `init`, and look for missing values in `data`."
         )
     if optimizer is None and result.status in (Status.NOT_CONVERGED, Status.SEPARATED):
-        rescued = to_numpy(_on_host("lbfgs", *arguments))
+        rescued = to_numpy(_on_host(Solver("lbfgs"), *arguments))
         result = rescued if rescued.status == Status.OK else result
     return result._replace(status=Status(int(result.status)))
 
 
 def _estimate(
-    optimizer: Any, psi: Function, init: PyTree, data: PyTree, weights: Any, cluster: Any
+    solver: Solver, psi: Function, init: PyTree, data: PyTree, weights: Any, cluster: Any
 ) -> Estimate:
-    block = fit_block(psi, init, data, weights, equations=True, optimizer=optimizer)
+    block = fit_block(psi, init, data, weights, solver, equations=True)
     influence = block.influence @ block.fitted.basis.to_params.T
     grouped = sum_clusters(influence, cluster)
     params, cov, influence = jax.tree.map(

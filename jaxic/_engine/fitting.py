@@ -1,5 +1,6 @@
 """Fit one block of parameters from a function of one unit, by autodiff."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,12 +11,19 @@ from jax.flatten_util import ravel_pytree
 
 from jaxic._base.status import Status
 from jaxic._base.types import Function, PyTree
+from jaxic._engine.implicit import tracked
 from jaxic._engine.linalg import Basis, conditioning, orthonormalize
-from jaxic._engine.newton import Local, Root, newton, quadratic_step
+from jaxic._engine.newton import Local, Root, is_usable, newton, quadratic_step
 from jaxic._engine.optimizers import descend
-from jaxic._runtime.blocks import map_rows, sum_blocks, thinned
-from jaxic._runtime.structure import is_quadratic
+from jaxic._engine.smoothness import has_kink
+from jaxic._engine.structure import is_quadratic
+from jaxic._runtime.blocks import map_rows, sum_blocks, weighted_sample
 from jaxic._runtime.trees import choose, one_row
+
+
+class Solver(NamedTuple):
+    optimizer: Any = None  # runs before Newton's method
+    differentiable: bool = False  # whether a user may differentiate the result
 
 
 class Fitted(NamedTuple):
@@ -36,6 +44,7 @@ class Block(NamedTuple):
     params: PyTree
     fitted: Fitted
     influence: Array  # (N, q), on the coordinates u
+    holds: Array  # whether the first-order expansion behind that influence does
 
     @property
     def status(self) -> Array:
@@ -81,64 +90,71 @@ def maximize(
     start: Array,
     units: PyTree,
     weights: Array,
+    solver: Solver,
     *,
-    optimizer: Any = None,
     restart: bool = True,
 ) -> Fitted:
     """Maximise the weighted sum of `objective(params, unit)` over a flat vector."""
+    optimizer = solver.optimizer
     quadratic = optimizer is None and is_quadratic(objective, start, one_row(units))
+
+    def rebased(basis: Basis) -> Function:
+        return lambda u, unit: objective(basis.to_params @ u, unit)
+
+    def evaluate(basis: Basis, u: Array) -> Local:
+        return local_objective(rebased(basis), u, units, weights)
 
     def attempt(params: Array) -> Fitted:
         basis = _whitening(jax.grad(objective), params, units, weights)
-
-        def rebased(u: Array, unit: PyTree) -> Array:
-            return objective(basis.to_params @ u, unit)
-
-        def evaluate(u: Array) -> Local:
-            return local_objective(rebased, u, units, weights)
-
-        u = basis.from_params @ params
+        u, at = basis.from_params @ params, functools.partial(evaluate, basis)
         if optimizer is not None:
-            u = descend(lambda u: -total(rebased, u, units, weights), u, optimizer)
-        root = quadratic_step(evaluate(u), u) if quadratic else newton(evaluate, u, maximize=True)
+            u = descend(lambda u: -total(rebased(basis), u, units, weights), u, optimizer)
+        root = quadratic_step(at(u), u) if quadratic else newton(at, u, maximize=True)
         return Fitted(basis, basis.to_params, root)
 
-    return _with_restart(attempt, start) if restart and not quadratic else attempt(start)
+    if quadratic:
+        return attempt(start)
+    fitted = _with_restart(attempt, start) if restart else attempt(start)
+    return _tracked(fitted, solver, lambda fitted, u: evaluate(fitted.basis, u))
 
 
-def solve(
-    psi: Function, start: Array, units: PyTree, weights: Array, *, optimizer: Any = None
-) -> Fitted:
+def solve(psi: Function, start: Array, units: PyTree, weights: Array, solver: Solver) -> Fitted:
     """Set the weighted sum of `psi(params, unit)` to zero."""
+
+    def rebased(basis: Basis, mixing: Array) -> Function:
+        return lambda u, unit: psi(basis.to_params @ u, unit) @ mixing
+
+    def evaluate(basis: Basis, mixing: Array, u: Array) -> Local:
+        def block(rows: PyTree, counted: Array) -> Local:
+            def summed(u: Array) -> tuple[Array, Array]:
+                each = jax.vmap(rebased(basis, mixing), (None, 0))(u, rows[0])
+                each *= (rows[1] * counted)[:, None]
+                return each.sum(0), each
+
+            jacobian, each = jax.jacfwd(summed, has_aux=True)(u)
+            return Local(jnp.float64(0), each.sum(0), -jacobian, (each**2).sum(0))
+
+        return sum_blocks(block, (units, weights))
 
     def attempt(params: Array) -> Fitted:
         mixing = _whitening(psi, params, units, weights).to_params
+        jacobian = mixing.T @ jax.jacfwd(total, 1)(psi, params, units, weights)
+        basis = orthonormalize(jacobian).basis
+        u, mixed = basis.from_params @ params, rebased(basis, mixing)
+        if (optimizer := solver.optimizer) is not None:
+            u = descend(lambda u: jnp.sum(total(mixed, u, units, weights) ** 2), u, optimizer)
+        root = newton(functools.partial(evaluate, basis, mixing), u, maximize=False)
+        return Fitted(basis, mixing, root)
 
-        def mixed(params: Array, unit: PyTree) -> Array:
-            return psi(params, unit) @ mixing
+    fitted = _with_restart(attempt, start)
+    return _tracked(fitted, solver, lambda fitted, u: evaluate(fitted.basis, fitted.mixing, u))
 
-        basis = orthonormalize(jax.jacfwd(total, 1)(mixed, params, units, weights)).basis
 
-        def rebased(u: Array, unit: PyTree) -> Array:
-            return mixed(basis.to_params @ u, unit)
-
-        def evaluate(u: Array) -> Local:
-            def block(rows: PyTree, counted: Array) -> Local:
-                def summed(u: Array) -> tuple[Array, Array]:
-                    each = (rows[1] * counted)[:, None] * jax.vmap(rebased, (None, 0))(u, rows[0])
-                    return each.sum(0), each
-
-                jacobian, each = jax.jacfwd(summed, has_aux=True)(u)
-                return Local(jnp.float64(0), each.sum(0), -jacobian, (each**2).sum(0))
-
-            return sum_blocks(block, (units, weights))
-
-        u = basis.from_params @ params
-        if optimizer is not None:
-            u = descend(lambda u: jnp.sum(total(rebased, u, units, weights) ** 2), u, optimizer)
-        return Fitted(basis, mixing, newton(evaluate, u, maximize=False))
-
-    return _with_restart(attempt, start)
+def _tracked(fitted: Fitted, solver: Solver, evaluate: Function) -> Fitted:
+    if not solver.differentiable:
+        return fitted
+    fitted = jax.lax.stop_gradient(fitted)
+    return fitted._replace(root=tracked(fitted.root, functools.partial(evaluate, fitted)))
 
 
 def fit_block(
@@ -146,12 +162,15 @@ def fit_block(
     init: PyTree,
     units: PyTree,
     weights: Array,
+    solver: Solver,
     *,
     equations: bool = False,
-    optimizer: Any = None,
-    restart: bool = True,
+    is_regression: bool = False,
 ) -> Block:
-    """Fit pytree parameters from an objective, or from estimating equations."""
+    """Fit pytree parameters from an objective, or from estimating equations.
+
+    A built-in regression is known to be smooth, and to need no second attempt.
+    """
     start, unravel = ravel_pytree(init)
 
     @jax.jit
@@ -160,16 +179,36 @@ def fit_block(
         return ravel_pytree(value)[0] if equations else value
 
     if equations:
-        fitted, psi = solve(flat, start, units, weights, optimizer=optimizer), flat
+        fitted, psi = solve(flat, start, units, weights, solver), flat
     else:
-        fitted = maximize(flat, start, units, weights, optimizer=optimizer, restart=restart)
+        fitted = maximize(flat, start, units, weights, solver, restart=not is_regression)
         psi = jax.jit(jax.grad(flat))
-    params = params_of(fitted)
+    params, root, holds = params_of(fitted), fitted.root, jnp.bool_(True)
+    if not is_regression:
+
+        def rebased(u: Array, unit: PyTree) -> Array:
+            value = flat(fitted.basis.to_params @ u, unit)
+            return value @ fitted.mixing if equations else value
+
+        kinked = has_kink(rebased, root.point, root.inverse, root.local.spread, units, weights)
+        status = jnp.where(kinked & is_usable(root), jnp.int32(Status.NOT_SMOOTH), root.status)
+        fitted = fitted._replace(root=root._replace(status=status))
     influence = map_rows(
         lambda row: fitted.influence(row[1] * psi(params, row[0])),
         (units, weights),
     )
-    return Block(unravel(params), fitted, influence)
+    return Block(unravel(params), fitted, influence, holds)
+
+
+def usable_status(block: Block, is_regression: bool) -> Array:
+    """OK wherever a nuisance model's fitted values, and its influence on them, are well defined.
+
+    That holds for a separated fit, and for a regression with repeated columns.
+    """
+    status = block.status
+    usable = (status == Status.SEPARATED) | (is_regression & (status == Status.NOT_IDENTIFIED))
+    status = jnp.where(usable, jnp.int32(Status.OK), status)
+    return jnp.where((status == Status.OK) & ~block.holds, jnp.int32(Status.RAN_OFF), status)
 
 
 def params_of(fitted: Fitted) -> Array:
@@ -177,7 +216,7 @@ def params_of(fitted: Fitted) -> Array:
 
 
 def _whitening(psi: Function, params: Array, units: PyTree, weights: Array) -> Basis:
-    units, weights = thinned((units, weights))
+    units, weights = weighted_sample(units, weights)
     return conditioning(weights[:, None] * jax.vmap(psi, (None, 0))(params, units))
 
 

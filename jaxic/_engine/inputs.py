@@ -37,30 +37,31 @@ def vector(value: Any, name: str, n: int) -> Any:
     return array
 
 
-def sampling_weights(weights: Any, n: int) -> Any:
-    """Weights scaled to mean one."""
+def sampling_weights(weights: Any, n: int, frequency: Any = None) -> Any:
+    """Weights times frequencies, scaled to mean one over the units whose weight is not zero."""
+    counts = np.ones(n) if frequency is None else frequency
     if weights is None:
-        return np.ones(n)
+        return counts
     weights = vector(weights, "weights", n)
     if is_traced(weights):
-        return jnp.where(weights < 0, jnp.nan, weights) / weights.mean()
-    if (weights < 0).any() or not weights.any():
+        weights = jnp.where(weights < 0, jnp.nan, weights)
+    elif (weights < 0).any() or not weights.any():
         raise InputError("weights must not be negative, and must not all be zero.")
-    return weights / weights.mean()
+    return weights * counts * ((counts * (weights > 0)).sum() / (weights * counts).sum())
 
 
-def clusters(labels: Any, n: int) -> Any:
-    """Cluster labels as codes below `n`, or None."""
+def clusters(labels: Any, n: int, name: str = "cluster") -> Any:
+    """Labels as the codes 0, 1, 2, ..., or None."""
     if labels is None:
         return None
     if np.shape(labels) != (n,):
-        raise InputError(f"cluster must have shape ({n},), not {np.shape(labels)}.")
+        raise InputError(f"{name} must have shape ({n},), not {np.shape(labels)}.")
     if is_traced(labels):
         return cluster_codes(labels)
     labels = np.asarray(labels)
     if (labels != labels).any() or (labels.dtype == object and None in labels):
-        raise InputError("cluster holds a missing label. Give every unit a cluster.")
+        raise InputError(f"{name} holds a missing label. Give every row one.")
     distinct, codes = np.unique(labels, return_inverse=True)
     if len(distinct) < 2:
-        raise InputError("cluster has one value only. Standard errors need several clusters.")
+        raise InputError(f"{name} has one value only. Standard errors need several.")
     return codes

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxic._base.types import Function
-from jaxic._runtime.blocks import thinned
+from jaxic._runtime.blocks import weighted_sample
 
 # A column is dependent when this small a share of it lies outside the span of those before it.
 DEPENDENT = 1e-10
@@ -88,7 +88,7 @@ def conditioning(matrix: Array) -> Basis:
 
     Signed sums of rows keep the columns' geometry that well, and every exact dependence.
     """
-    n, p = matrix.shape
+    (n, p), matrix = matrix.shape, jax.lax.stop_gradient(matrix)  # no result depends on a basis
     height = _SUMS_A_COLUMN * p
     if p <= _NARROW or n <= 2 * height:
         return orthonormalize(matrix).basis
@@ -99,7 +99,7 @@ def conditioning(matrix: Array) -> Basis:
 
 def least_squares(x: Array, y: Array, weights: Array) -> Array:
     """Weighted least-squares coefficients, zero on columns that repeat earlier ones."""
-    sample, sampled_weights = thinned((x, weights))
+    sample, sampled_weights = weighted_sample(x, weights)
     to_params = conditioning(sample * jnp.sqrt(sampled_weights)[:, None]).to_params
     columns = x @ to_params
     inverse = invert_symmetric((columns.T * weights) @ columns).matrix
@@ -118,12 +118,12 @@ def root_diagonal(matrix: Array) -> Array:
 def invert_symmetric(matrix: Array) -> Inverse:
     """Invert by sweeping. Negative pivots are flipped, so the inverse always points uphill."""
     index = jnp.arange(len(matrix))
-    scale = _or_one(root_diagonal(matrix))
+    scale = _or_one(root_diagonal(jax.lax.stop_gradient(matrix)))
 
     def sweep(work: Array, j: Array) -> tuple[Array, Array]:
         row, here = work[j], index == j
         pivot = row[j]
-        reciprocal = jnp.where(jnp.abs(pivot) > SINGULAR, 1 / jnp.abs(pivot), 0.0)
+        reciprocal = 1 / jnp.where(jnp.abs(pivot) > SINGULAR, jnp.abs(pivot), jnp.inf)
         row = jnp.where(here, -1.0, row)
         return jnp.where(here[:, None] | here, 0.0, work) - row[:, None] * row * reciprocal, pivot
 
@@ -154,6 +154,39 @@ def invert(matrix: Array) -> Inverse:
     (work, _), (order, pivots) = jax.lax.scan(eliminate, (start, jnp.zeros(p, bool)), index)
     inverse = order.astype(work.dtype) @ work[:, p:] / columns[:, None] / rows
     return _inverse(inverse, pivots, rows * columns, jnp.bool_(False))
+
+
+def square_root(matrix: Array) -> Array:
+    """F such that F F' is the positive semi-definite `matrix`, by Cholesky's method with pivots."""
+    index = jnp.arange(len(matrix))
+    negligible = 1e-15 * jnp.max(jnp.diagonal(matrix))
+
+    def peel(rest: Array, _: None) -> tuple[Array, Array]:
+        column = rest @ (index == jnp.argmax(jnp.diagonal(rest)))
+        pivot = jnp.max(jnp.diagonal(rest))
+        column *= jnp.where(pivot > negligible, jax.lax.rsqrt(jnp.maximum(pivot, negligible)), 0.0)
+        return rest - column[:, None] * column, column
+
+    return jax.lax.scan(peel, matrix, length=len(matrix))[1].T
+
+
+def solve_near_identity(matrix: Array, vector: Array) -> tuple[Array, Array]:
+    """The solution, and the smallest pivot, which is not positive if the matrix is singular."""
+    size = len(vector)
+    if size <= _NARROW:  # entry by entry, so that a batch of small systems vectorises
+        rows, least = [[*row, last] for row, last in zip(matrix, vector, strict=True)], jnp.inf
+        for j in range(size):
+            least, own = jnp.minimum(least, rows[j][j]), [entry / rows[j][j] for entry in rows[j]]
+            rows = [[a - row[j] * b for a, b in zip(row, own, strict=True)] for row in rows]
+            rows[j] = own
+        return jnp.stack([row[-1] for row in rows]), jnp.asarray(least)
+
+    def eliminate(work: Array, j: Array) -> tuple[Array, Array]:
+        own, here = work[j] / work[j, j], jnp.arange(size) == j
+        return jnp.where(here[:, None], own, work - work[:, j, None] * own), work[j, j]
+
+    work, pivots = jax.lax.scan(eliminate, jnp.column_stack([matrix, vector]), jnp.arange(size))
+    return work[:, -1], jnp.nanmin(pivots)
 
 
 def _inverse(matrix: Array, pivots: Array, scale: Array, indefinite: Array) -> Inverse:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxic._criteria.weighting import Weighting
+from jaxic._data.units import Units
 from jaxic._frames.sample import Sample
-from jaxic._models.data import Units
 
 _LARGEST = 10
 

@@ -12,8 +12,8 @@ from jaxic._base.choices import MISSING
 from jaxic._base.errors import InputError, check_choice, warn
 from jaxic._frames import columns, formulas
 from jaxic._frames.arms import probability_columns
-from jaxic._models.outcome import Outcome
-from jaxic._models.propensity import KnownPropensity
+from jaxic._likelihoods.outcome import Outcome
+from jaxic._weighting.known import KnownPropensity
 
 
 @dataclasses.dataclass(frozen=True)

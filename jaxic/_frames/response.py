@@ -8,8 +8,8 @@ from formulaic.parser.types import Term
 
 from jaxic._base.errors import InputError, listing
 from jaxic._frames import columns, formulas, matrices
-from jaxic._models.likelihood import Family
-from jaxic._models.support import BINARY, contains, in_words
+from jaxic._likelihoods.family import Family
+from jaxic._likelihoods.support import BINARY
 
 _YES_NO = [{"no": 0.0, "yes": 1.0}, {"false": 0.0, "true": 1.0}, {"n": 0.0, "y": 1.0}]
 

@@ -8,17 +8,18 @@ import pandas as pd
 
 from jaxic._base.choices import PROPENSITIES
 from jaxic._base.errors import InputError, check_choice, warn
+from jaxic._data.data import Data
 from jaxic._frames import columns, formulas, nuisance_designs, rank
 from jaxic._frames.arms import Arms, known_probabilities, read_arms, target_of
 from jaxic._frames.design import Design, build_design
 from jaxic._frames.matrices import Matrix
 from jaxic._frames.request import Parsed, Request, parse_request, usable_rows
 from jaxic._frames.response import read_response
-from jaxic._models.data import Data
-from jaxic._models.families import as_family
+from jaxic._likelihoods.names import as_family
+from jaxic._likelihoods.outcome import Outcome
 from jaxic._models.model import Model
-from jaxic._models.outcome import Outcome
-from jaxic._models.propensity import KnownPropensity, Propensity, built_in_propensity
+from jaxic._weighting.classes import Propensity
+from jaxic._weighting.known import KnownPropensity
 
 
 @dataclasses.dataclass(frozen=True)

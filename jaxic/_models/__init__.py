@@ -1,1 +1,1 @@
-"""Data, likelihoods, propensities, outcome models and the weights they imply."""
+"""A model as users put it together, and as the criteria read it."""

@@ -6,10 +6,15 @@ from typing import Any
 from jaxic._base.choices import PROPENSITIES, TARGETS
 from jaxic._base.errors import InputError, check_between, check_choice
 from jaxic._engine.optimizers import check_optimizer
-from jaxic._models.likelihood import Family, check_likelihood
-from jaxic._models.outcome import Outcome
-from jaxic._models.propensity import KnownPropensity, Propensity
+from jaxic._likelihoods.family import Family
+from jaxic._likelihoods.known import KnownOutcome
+from jaxic._likelihoods.likelihood import Likelihood
+from jaxic._likelihoods.outcome import Outcome
 from jaxic._runtime.trees import Node
+from jaxic._weighting.classes import Propensity
+from jaxic._weighting.doses import Density
+from jaxic._weighting.known import KnownPropensity
+from jaxic._weighting.protocol import AbstractWeighting
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -19,38 +24,49 @@ class Model(Node):
     Attributes:
         likelihood: A `Likelihood` or a `Family`.
         propensity: A `Propensity` or `KnownPropensity`, or `"logit"`, `"probit"` or `"balance"`
-            on an intercept and `z`.
-        outcome: An `Outcome`, or `"regression"` for a `Family`'s own regression in each arm on an
-            intercept, `z` and `x`. Only the doubly robust estimator uses it.
+            on an intercept and `z`. For a dose or a history, a `Density`.
+        outcome: An `Outcome` or `KnownOutcome`, or `"regression"` for a `Family`'s own regression
+            in each arm on an intercept, `z` and `x`. Only the doubly robust estimator uses it.
         target: `"ATE"`, `"ATT"` (arm 1), `"ATU"` (the other arms), `"ATO"`, or d, the factor by
             which each arm is scaled in the target population.
         censoring: A model of `Data.observed`: `"logit"`, `"probit"`, or a `Propensity` over
             (missing, observed).
-        stabilize: Multiply each weight by the share of units observed in its arm.
-        truncate: Hold every propensity between this and one minus this.
+        stabilize: Multiply each weight by the share of units observed in its arm. With a
+            `Density`, this is the numerator's `Density`.
+        truncate: Hold every propensity between this and one minus this. With a `Density`, hold
+            the weights between those quantiles of theirs.
         optimizer: An optax optimiser, or `"lbfgs"`, to run before Newton's method.
     """
 
-    likelihood: Any
-    propensity: Any = "logit"
-    outcome: Any = None
+    likelihood: Likelihood | Family
+    propensity: str | Propensity | KnownPropensity | Density | AbstractWeighting = "logit"
+    outcome: str | Outcome | KnownOutcome | None = None
     target: Any = "ATE"
     _: dataclasses.KW_ONLY
-    censoring: Any = None
-    stabilize: bool = False
+    censoring: str | Propensity | None = None
+    stabilize: bool | Density = False
     truncate: float | None = None
     optimizer: Any = None
 
-    _traced = ("likelihood", "propensity", "outcome", "target", "censoring")
+    _traced = ("likelihood", "propensity", "outcome", "target", "censoring", "stabilize")
 
     def __post_init__(self) -> None:
-        check_likelihood(self.likelihood)
+        if not isinstance(self.likelihood, Likelihood | Family):
+            raise InputError(
+                f"likelihood must be a jaxic.Likelihood or a jaxic.Family, not {self.likelihood!r}."
+            )
         check_optimizer(self.optimizer)
-        if not isinstance(self.propensity, Propensity | KnownPropensity):
+        if not isinstance(self.propensity, Node):
             check_choice("propensity", self.propensity, PROPENSITIES)
+        if not isinstance(self.stabilize, Density):
+            if self.stabilize not in (True, False, None):
+                raise InputError(
+                    f"stabilize must be True, False or a Density, not {self.stabilize!r}."
+                )
+            vars(self)["stabilize"] = bool(self.stabilize)
         if not isinstance(self.censoring, Propensity | None):
             check_choice("censoring model", self.censoring, ("logit", "probit"))
-        if not isinstance(self.outcome, Outcome | None):
+        if not isinstance(self.outcome, Outcome | KnownOutcome | None):
             check_choice("outcome model", self.outcome, ["regression"])
             if not isinstance(self.likelihood, Family):
                 raise InputError("outcome='regression' needs a Family. Give a jaxic.Outcome.")

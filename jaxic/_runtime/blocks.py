@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxic._base.types import PyTree
+from jaxic._base.types import Function, PyTree
 from jaxic._runtime.padding import presence
 from jaxic._runtime.trees import row_count
 from jaxic._runtime.work import BLOCK_ROWS, PADDED_BLOCK_ROWS
@@ -87,32 +87,78 @@ def sum_draws(
             return sums, finish(jax.tree.map(lambda part: sum_clusters(part, codes), values))
 
         return sum_blocks(whole, rows, limit)
+    finish = jax.jit(finish)
+
+    def start(sums: PyTree, grouped: PyTree) -> PyTree:
+        return sums, jax.tree.map(jnp.zeros_like, jax.eval_shape(finish, grouped))
+
+    def update(totals: PyTree, sums: PyTree, closed: PyTree, _: Array) -> PyTree:
+        return _added(totals, (sums, finish(closed)))
+
+    return _over_clusters(function, start, update, rows, clusters, layout)
+
+
+def map_clusters(
+    function: Callable[[PyTree, Array], PyTree],
+    finish: Callable[[PyTree], PyTree],
+    rows: PyTree,
+    clusters: tuple[Array, Array],
+    limit: int,
+) -> PyTree:
+    """`finish` of each cluster's sum of the rows of `function(block, counted)`, by its code."""
+    n, layout, each = row_count(rows), _layout(rows, limit), jax.jit(jax.vmap(finish))
+
+    def start(_: None, grouped: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda part: jnp.zeros((n + layout.size, *part.shape[1:]), part.dtype),
+            jax.eval_shape(each, grouped),
+        )
+
+    def update(out: PyTree, _: None, closed: PyTree, first: Array) -> PyTree:
+        # The next block overwrites what is written here for clusters that are still to come.
+        return _written(out, each(closed), first)
+
+    return _over_clusters(lambda *a: (None, function(*a)), start, update, rows, clusters, layout)
+
+
+def _written(out: PyTree, parts: PyTree, start: Array) -> PyTree:
+    return jax.tree.map(
+        lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, start, 0), out, parts
+    )
+
+
+def _over_clusters(
+    function: Function,
+    start: Function,
+    update: Function,
+    rows: PyTree,
+    clusters: tuple[Array, Array],
+    layout: _Layout,
+) -> PyTree:
     codes, order = clusters
 
     @jax.jit
-    def block(index: Array) -> tuple[PyTree, PyTree, Array]:
+    def block(index: Array) -> tuple[PyTree, PyTree, Array, Array]:
         """Its last cluster stays open if the next block goes on with it."""
         places = index * layout.size + jnp.arange(layout.size + 1)
         taken = order[jnp.minimum(places, layout.used - 1)]
-        local = jnp.cumsum(jnp.diff(codes[taken], prepend=codes[taken[:1]]) != 0)
-        is_open = (jnp.arange(layout.size) == local[-1]) & (local[-1] == local[-2])
+        local = codes[taken] - codes[taken[0]]
+        goes_on = (local[-1] == local[-2]) & (places[-1] < layout.used)
         counted = (places[:-1] < layout.used).astype(jnp.float64)
         sums, values = function(jax.tree.map(lambda leaf: leaf[taken[:-1]], rows), counted)
         grouped = jax.tree.map(lambda part: sum_clusters(part, local[:-1]), values)
-        return sums, grouped, is_open & (places[-1] < layout.used)
+        return sums, grouped, goes_on & (jnp.arange(layout.size) == local[-1]), codes[taken[0]]
 
     def advance(index: Array, state: PyTree) -> PyTree:
-        (sums, grouped, is_open), (totals, carried) = block(jnp.int64(index)), state
+        (sums, grouped, is_open, first), (result, carried) = block(jnp.int64(index)), state
         grouped = jax.tree.map(lambda part, rest: part.at[0].add(rest), grouped, carried)
         closed = jax.tree.map(lambda part: jnp.where(is_open, 0, part.T).T, grouped)
-        carried = jax.tree.map(lambda part, done: (part - done).sum(0), grouped, closed)
-        return _added(totals, (sums, finish(closed))), carried
+        carried = jax.tree.map(lambda part: part[jnp.argmax(is_open)] * is_open.any(), grouped)
+        return update(result, sums, closed, first), carried
 
-    finish = jax.jit(finish)
-    sums, grouped, _ = _zeros(block)
-    totals = (sums, jax.tree.map(jnp.zeros_like, jax.eval_shape(finish, grouped)))
-    start = (totals, jax.tree.map(lambda part: part[0], grouped))
-    return jax.lax.fori_loop(0, layout.needed, advance, start)[0]
+    sums, grouped, *_ = _zeros(block)
+    state = (start(sums, grouped), jax.tree.map(lambda part: part[0], grouped))
+    return jax.lax.fori_loop(0, layout.needed, advance, state)[0]
 
 
 def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
@@ -127,11 +173,7 @@ def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
 
     def fill(index: Array, out: PyTree) -> PyTree:
         start = jnp.minimum(jnp.int64(index) * layout.size, n - layout.size)
-
-        def write(whole: Array, part: Array) -> Array:
-            return jax.lax.dynamic_update_slice_in_dim(whole, part, start, axis=0)
-
-        return jax.tree.map(write, out, block(start))
+        return _written(out, block(start), start)
 
     empty = jax.tree.map(
         lambda part: jnp.zeros((n, *part.shape[1:]), part.dtype), block.eval_shape(np.int64(0))
@@ -145,9 +187,20 @@ def thinned(rows: PyTree, limit: int = 8192) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[::stride], rows)
 
 
+def weighted_sample(rows: PyTree, weights: Array, limit: int = 8192) -> tuple[PyTree, Array]:
+    """The same, from among the rows whose weight is not zero."""
+    if len(weights) <= limit:
+        return rows, weights
+    counted = jnp.cumsum(weights != 0)
+    taken = jnp.searchsorted(counted, 1 + jnp.arange(limit) * counted[-1] // limit)
+    return jax.tree.map(lambda leaf: leaf[taken], (rows, weights))
+
+
 def cluster_codes(labels: Array) -> Array:
-    """Labels recoded into 0..N-1."""
-    return jnp.searchsorted(jnp.sort(labels), labels)
+    """Labels recoded into 0, 1, 2, ..."""
+    in_order = jnp.sort(labels)
+    ranks = jnp.cumsum(jnp.append(False, in_order[1:] != in_order[:-1]))
+    return ranks[jnp.searchsorted(in_order, labels)]
 
 
 def sum_clusters(values: Array, codes: Array | None) -> Array:

@@ -8,6 +8,7 @@ import dataclasses
 import enum
 import functools
 import hashlib
+import inspect
 import sys
 import weakref
 from collections.abc import Hashable, Mapping
@@ -86,13 +87,12 @@ class _Reader:
         if dataclasses.is_dataclass(value) and not callable(value):
             parts = [getattr(value, field.name) for field in dataclasses.fields(value)]
             return self._text((type(value), parts))
-        if callable(value):
+        if name := getattr(value, "__name__", None):
             module = sys.modules.get(getattr(value, "__module__", ""))
-            name = getattr(value, "__name__", "")
             if module and _is_versioned(module.__name__) and getattr(module, name, None) is value:
                 return f"{module.__name__}.{name}"
         elif _is_versioned(type(value).__module__) and not isinstance(value, jax.core.Tracer):
-            if " at 0x" not in (text := repr(value)):
+            if " at 0x" not in (text := repr(value)) and not _hides_code(value):
                 return text
             if parts := _attributes(value):
                 return self._text((type(value), parts))
@@ -158,9 +158,14 @@ def _array(value: Any) -> str:
     return f"{value.dtype}{value.shape}{hashlib.sha256(content).hexdigest()}"
 
 
+def _hides_code(value: Any) -> bool:
+    """A wrapper of a function prints only its name."""
+    return any(map(inspect.isroutine, _attributes(value).values()))
+
+
 def _attributes(value: Any) -> dict[str, Any]:
     names = [*getattr(value, "__dict__", ()), *getattr(value, "__slots__", ())]
-    return {name: getattr(value, name) for name in names if not name.startswith("__")}
+    return {name: getattr(value, name, None) for name in names if not name.startswith("__")}
 
 
 def _is_versioned(module: str) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxic._base.errors import InputError, JaxicError, first_line
 from jaxic._base.types import Function, PyTree
-from jaxic._runtime import structure
+from jaxic._runtime.dataflow import rounding_decides
 from jaxic._runtime.fingerprint import Fingerprint, fingerprint
 from jaxic._runtime.trees import is_traced, shapes_of
 
@@ -72,7 +72,7 @@ class Trace:
             return jax.core.eval_jaxpr(jaxpr, constants, *leaves)
 
         # The CPU rewriter knows this name, and keeps the rounding of every step inside it.
-        if exact := structure.rounding_decides(jaxpr):
+        if exact := rounding_decides(jaxpr):
             evaluate.__name__ = "as_written"
         self._evaluate = jax.jit(evaluate, inline=not exact)
 

@@ -19,6 +19,7 @@ class Node:
     _traced: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
     def _flatten(self) -> tuple[list[Any], Hashable]:
@@ -41,7 +42,7 @@ class Node:
 
 
 def _is_static(value: Any) -> bool:
-    return isinstance(value, str) or (callable(value) and not hasattr(value, "tree_flatten"))
+    return isinstance(value, str | bool) or (callable(value) and not hasattr(value, "tree_flatten"))
 
 
 def is_traced(tree: PyTree) -> bool:

@@ -15,10 +15,10 @@ PADDED_BLOCK_ROWS = 256
 # Rows times points that fit a CPU's cache, and the points that share a block's products well.
 _CPU_BLOCK_VALUES = 4096
 CPU_BATCH = 128
+_CPU_NODE_VALUES, _FEW_NODES = 2**17, 16
 
 _COMPILE_SECONDS = 4.0
 _LARGE_ARRAY = 2**18
-_NARROW_ROW_BYTES = 4096
 # From this many rows times candidates, rewriting a batch saves about the time that it takes.
 _LONG_BATCH = 2**22
 _ROWS_A_LOOKUP = 32  # a tabulated candidate takes as long as a pass over this many rows
@@ -52,6 +52,8 @@ class Work(NamedTuple):
     points: int = 1  # at which a unit's likelihood is evaluated
     repeats: int = 1  # resamples or replications
     fixed_widths: bool = False  # a user's function sees the columns
+    kept_rows: int = 0  # for which each candidate holds a vector, to leave clusters out
+    indices: int = 1  # each has coefficients for the design and for the outcome model
 
     def padded(self) -> Sizes | None:
         """The most widely shared sizes that waste less time than compiling would take."""
@@ -79,13 +81,12 @@ class Work(NamedTuple):
     @property
     def candidate_bytes(self) -> int:
         """Roughly the working memory of one candidate."""
-        rows, p, *others = self.sizes
+        rows, p = self.sizes.rows, self.indices * self.sizes.design
         if self.tabulated:
             return 8 * 64 * p**2
-        row_bytes = 8 * (self.points * (max(p, self.arms * max(others)) + 4) + 4 * p)
-        # Wide rows, as with quadrature, leave room for few candidates, and those get longer blocks.
-        batch = CPU_BATCH if row_bytes <= _NARROW_ROW_BYTES else 1
-        return min(rows, block_rows(rows, batch)) * row_bytes + 8 * 16 * p**2
+        row_bytes = 8 * (16 * self.points + 4 * p + p**2 * bool(self.kept_rows))
+        block = min(rows, block_rows(rows, CPU_BATCH, self.points))
+        return block * row_bytes + 8 * p * (16 * p + self.kept_rows)
 
     @property
     def data_bytes(self) -> int:
@@ -111,19 +112,24 @@ class Work(NamedTuple):
 
     def _seconds(self, sizes: Sizes) -> float:
         # Most passes stop at the last block that holds data.
-        rows, p = min(sizes.rows, rounded_up(self.sizes.rows, PADDED_BLOCK_ROWS)), sizes.design
-        blocks = (p, (self.arms - 1) * sizes.weighting, self.arms * sizes.outcome)
+        rows = min(sizes.rows, rounded_up(self.sizes.rows, PADDED_BLOCK_ROWS))
+        p, outcome = self.indices * sizes.design, self.indices * self.arms * sizes.outcome
+        blocks = (p, max(1, self.arms - 1) * sizes.weighting, outcome)
         shared = sum(20 * sizes.rows * q + rows * q**2 / 2 + 3 * q**3 for q in blocks)
         each = 4 * p**3 + 4000
         if self.tabulated:
             shared += rows * p**4 / 20
         else:
-            each += rows * (self.points * 60 + p**2 / 2)
+            each += rows * (
+                60 * self.arms + 10 * self.points + p**2 / 2 * (20 if self.kept_rows else 1)
+            )
         return self.repeats * (shared + self.candidates * each) * 1e-9
 
 
-def block_rows(n: int, batch: int) -> int:
-    """How many of `n` rows to take at a time, when each is evaluated at `batch` points."""
+def block_rows(n: int, batch: int, nodes: int = 1) -> int:
+    """How many of `n` rows to take at a time, for `batch` candidates and `nodes` outcomes."""
+    if nodes > _FEW_NODES and jax.default_backend() == "cpu":
+        return min(BLOCK_ROWS, 1 << max(4, (_CPU_NODE_VALUES // (batch * nodes)).bit_length() - 1))
     if jax.default_backend() != "cpu" or n * batch <= 4 * _CPU_BLOCK_VALUES:
         return BLOCK_ROWS
     return min(BLOCK_ROWS, _CPU_BLOCK_VALUES // min(batch, CPU_BATCH))

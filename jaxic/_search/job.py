@@ -6,14 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxic._base.method import Method
 from jaxic._base.types import PyTree
 from jaxic._criteria.candidate import Score, tables_pay
-from jaxic._criteria.options import Method
-from jaxic._models.binding import degree_in_y, has_quadratic_loss, n_coefficients
-from jaxic._models.data import Units
-from jaxic._models.likelihood import Family
-from jaxic._models.model import Model
+from jaxic._data.units import Units
+from jaxic._likelihoods.protocol import Degrees
+from jaxic._models.binding import BoundModel
 from jaxic._runtime import padding
+from jaxic._runtime.functions import size_of
+from jaxic._runtime.settings import usual_promotion
 from jaxic._runtime.trees import one_row
 from jaxic._runtime.work import Effort, Sizes, Work
 
@@ -23,7 +24,7 @@ _MANY = 2**20
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    model: Model
+    model: BoundModel
     units: Units
     method: Method
     n_rows: int
@@ -64,12 +65,16 @@ class Job:
         return jax.tree.map(lambda leaf: keep(np.asarray(leaf)[: self.n_rows]), rows)
 
 
-def exact_job(model: Model, units: Units, method: Method, candidates: int, repeats: int = 1) -> Job:
+def exact_job(
+    model: BoundModel, units: Units, method: Method, candidates: int, repeats: int = 1
+) -> Job:
     work = _work(model, units, method, candidates, repeats)
     return Job(model, jax.device_put(units), method, len(units.y), None, work)
 
 
-def job_for(model: Model, units: Units, method: Method, candidates: int, repeats: int = 1) -> Job:
+def job_for(
+    model: BoundModel, units: Units, method: Method, candidates: int, repeats: int = 1
+) -> Job:
     """The job of fitting what candidates share and then scoring them, `repeats` times."""
     work = _work(model, units, method, candidates, repeats)
     shared = _work(model, units, method, candidates and _MANY, repeats)
@@ -77,9 +82,9 @@ def job_for(model: Model, units: Units, method: Method, candidates: int, repeats
         return exact_job(model, units, method, candidates, repeats)
     n, free = len(units.y), None
     if not work.fixed_widths:
-        free = np.arange(sizes.design) < units.x.shape[-1]
-        free = np.append(free, np.ones(model.likelihood._n_free_extra, bool))
-        model, units = _with_columns(model, units, sizes)
+        free = model.likelihood.over_theta(np.arange(sizes.design) < units.x.shape[-1])
+        weighting, units = model.weighting.widened(units, sizes.weighting)
+        model, units = model._replace(weighting=weighting), _with_columns(units, sizes)
     present = np.arange(sizes.rows) < n
     units = padding.with_rows(units, sizes.rows)
     units = units._replace(weight=units.weight * present, present=padding.Present(present))
@@ -88,52 +93,48 @@ def job_for(model: Model, units: Units, method: Method, candidates: int, repeats
     return Job(model, jax.device_put(units), method, n, free, _work(model, units, method, _MANY, 1))
 
 
-def is_tabulated(model: Model, units: Units, method: Method, candidates: int) -> bool:
-    quadratic = model.optimizer is None and has_quadratic_loss(model.likelihood, one_row(units))
-    return tables_pay(quadratic, n_coefficients(model, units), method, candidates)
+def is_tabulated(model: BoundModel, units: Units, method: Method, candidates: int) -> bool:
+    quadratic = model.solver.optimizer is None and _degrees(model, units).in_theta <= 2
+    return tables_pay(quadratic, _n_parameters(model, units), method, candidates)
 
 
-def _work(model: Model, units: Units, method: Method, candidates: int, repeats: int) -> Work:
-    def width(z: PyTree) -> int:
-        return sum(leaf.size for leaf in jax.tree.leaves(z)) // len(units.y)
+def _degrees(model: BoundModel, units: Units) -> Degrees:
+    with usual_promotion():
+        return model.likelihood.degrees(one_row(units))
 
-    parts = [model.propensity, model.censoring, model.outcome]
-    built_in = isinstance(model.likelihood, Family) and all(
-        part._is_regression for part in parts if part is not None
+
+def _n_parameters(model: BoundModel, units: Units) -> int:
+    return len(model.likelihood.over_theta(np.ones(model.likelihood.n_masked(units), bool)))
+
+
+def _work(model: BoundModel, units: Units, method: Method, candidates: int, repeats: int) -> Work:
+    likelihood, outcome, n = model.likelihood, model.outcome, len(units.y)
+    width = model.weighting.width(units)
+    has_fixed_widths = (
+        width is None
+        or not likelihood.has_index
+        or not (outcome is None or outcome.ignores_zero_columns)
     )
-    sizes = Sizes(
-        len(units.y),
-        n_coefficients(model, units),
-        max(width(units.z), width(units.censoring_z)),
-        width(units.outcome_z),
-    )
+    columns = (size_of(units.z) // n if width is None else width, size_of(units.outcome_z) // n)
     points = units.n_arms if method.doubly_robust else 1
-    if method.doubly_robust and degree_in_y(model.likelihood, one_row(units)) > 2:
-        points *= model.outcome.nodes
-    tabulated = is_tabulated(model, units, method, candidates)
+    if outcome is not None and _degrees(model, units).of_score_in_y > 2:
+        points *= outcome.n_nodes(units)
     return Work(
-        sizes,
+        Sizes(n, likelihood.n_masked(units), *columns),
         units.n_arms,
         candidates,
-        tabulated,
+        is_tabulated(model, units, method, candidates),
         points,
         repeats,
-        not built_in,
+        has_fixed_widths,
+        n if method.leaves_one_out and units.cluster is not None else 0,
+        max(1, _n_parameters(model, units) // likelihood.n_masked(units)),
     )
 
 
-def _with_columns(model: Model, units: Units, sizes: Sizes) -> tuple[Model, Units]:
+def _with_columns(units: Units, sizes: Sizes) -> Units:
     """A regression's fitted values are unchanged by columns of zeros."""
-    changes = {"x": padding.with_columns(units.x, sizes.design)}
-    if getattr(units.z, "ndim", None) == 2:
-        changes["z"] = padding.with_columns(units.z, sizes.weighting)
-    if units.outcome_z is not None:
-        changes["outcome_z"] = padding.with_columns(units.outcome_z, sizes.outcome)
-    if units.censoring_z is not None:
-        changes["censoring_z"] = padding.with_columns(units.censoring_z, sizes.weighting)
-    for name, z in (("propensity", units.z), ("censoring", units.censoring_z)):
-        if (part := getattr(model, name)) is not None:
-            size = part.init.shape[1] + sizes.weighting - z.shape[1]
-            wider = part._replace(init=padding.with_columns(part.init, size))
-            model = model._replace(**{name: wider})
-    return model, units._replace(**changes)
+    units = units._replace(x=padding.with_columns(units.x, sizes.design))
+    if units.outcome_z is None:
+        return units
+    return units._replace(outcome_z=padding.with_columns(units.outcome_z, sizes.outcome))

@@ -1,7 +1,8 @@
 """Fitting what candidates share, with the retries and errors that only the host can give."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import math
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,10 +13,9 @@ from jaxic._criteria.candidate import Solution, largest_solution
 from jaxic._criteria.nuisance import Nuisance, fit_nuisance
 from jaxic._criteria.problem import Problem, build_problem
 from jaxic._criteria.weighting import Weighting, weighting_of
-from jaxic._models.data import Units
-from jaxic._models.likelihood import Family, name_of
-from jaxic._models.model import Model
-from jaxic._models.robust import Robust
+from jaxic._data.units import Units
+from jaxic._likelihoods.quadrature import TOLERANCE
+from jaxic._models.binding import BoundModel
 from jaxic._runtime.compiling import program
 from jaxic._runtime.functions import describe
 from jaxic._search.job import Job
@@ -24,6 +24,9 @@ compiled_nuisance = program()(fit_nuisance)
 
 _MAX_NODES = 4096
 _MAX_NODE_VALUES = 2**25
+_ROUGH = 0.01  # above this, an error says nothing of how fast it will fall
+
+_Attempt: TypeAlias = tuple[int, float, float]  # the nodes, and the `Accuracy` that they gave
 
 
 class Prepared(NamedTuple):
@@ -38,7 +41,12 @@ class Prepared(NamedTuple):
 
 @program(3, 4)
 def _bare_problem(
-    model: Model, units: Units, nuisance: Nuisance, doubly_robust: bool, augmented: bool, free: Any
+    model: BoundModel,
+    units: Units,
+    nuisance: Nuisance,
+    doubly_robust: bool,
+    augmented: bool,
+    free: Any,
 ) -> tuple[Problem, Solution, Weighting]:
     problem = build_problem(model, units, nuisance, doubly_robust, augmented, free)
     bare = problem.with_parts(None, None, None)
@@ -60,9 +68,20 @@ def anticipated(job: Job) -> Prepared:
 
 def fit_shared(job: Job) -> Prepared:
     """The nuisance fits and the largest candidate, with more quadrature nodes if need be."""
+    found, earlier = _with_rescue(job), None
+    while int(found.problem.status) == Status.INACCURATE_QUADRATURE:
+        attempt = (_nodes(found.job.model), *map(float, found.problem.accuracy))
+        if (nodes := _more_nodes(found.job, attempt, earlier)) is None:
+            break
+        finer = dataclasses.replace(job, model=with_nodes(job.model, nodes))
+        found, earlier = _with_rescue(finer), attempt
+    return found
+
+
+def _with_rescue(job: Job) -> Prepared:
     rescue = None
-    if job.model.optimizer is None:
-        rescue = dataclasses.replace(job, model=job.model._replace(optimizer="lbfgs"))
+    if job.model.solver.optimizer is None:
+        rescue = dataclasses.replace(job, model=job.model.with_solver(optimizer="lbfgs"))
     nuisance = compiled_nuisance(job.model, job.units, effort=job.effort)
     if rescue and Status.NOT_CONVERGED in _statuses(nuisance).values():
         nuisance = compiled_nuisance(rescue.model, job.units, effort=job.effort)
@@ -70,42 +89,40 @@ def fit_shared(job: Job) -> Prepared:
     if rescue and int(found.largest.status) == Status.NOT_CONVERGED:
         rescued = _prepared(rescue, nuisance)
         if int(rescued.largest.status) == Status.OK:
-            found = rescued._replace(job=job, problem=with_optimizer(rescued.problem, None))
-    if int(found.problem.status) == Status.INACCURATE_QUADRATURE and (finer := _finer(job)):
-        return fit_shared(dataclasses.replace(job, model=finer))
+            return rescued._replace(job=job, problem=with_optimizer(rescued.problem, None))
     return found
 
 
 def with_optimizer(problem: Problem, optimizer: object) -> Problem:
     objective = problem.stack.objective
-    objective = objective._replace(model=objective.model._replace(optimizer=optimizer))
+    objective = objective._replace(model=objective.model.with_solver(optimizer=optimizer))
     return problem._replace(stack=problem.stack._replace(objective=objective), quadratic=False)
 
 
-def raise_for_failure(nuisance: Nuisance, problem: Problem) -> None:
+def raise_for_failure(prepared: Prepared) -> None:
     """Raise if something that every candidate depends on has failed."""
-    model = problem.stack.objective.model
+    nuisance, problem, model = prepared.nuisance, prepared.problem, prepared.job.model
+    titles = {n: part.title for n, part in model.weighting.descriptions(prepared.job.units).items()}
+    titles["outcome"] = model.outcome.title if model.outcome else ""
     for name, unnormalized in nuisance.unnormalized.items():
         if np.asarray(unnormalized):
             raise InputError(
-                f"{_function_of(model, name)} gives probabilities that do not sum to one. It must "
-                "return log-probabilities, as jax.nn.log_softmax does."
+                f"{titles[name]} gives probabilities that do not sum to one. It must return "
+                "log-probabilities, as jax.nn.log_softmax does."
             )
     statuses = _statuses(nuisance)
-    for name in ("propensity", "censoring", "outcome"):
+    for name, title in titles.items():
         if status := statuses.get(name):
-            raise FitError(f"{_function_of(model, name)} failed: {status.message}.")
-    likelihood = name_of(model.likelihood)
+            raise FitError(f"{title} failed: {status.message}.")
+    likelihood = f"The likelihood's {model.likelihood.title}"
     if int(problem.largest.status) == Status.NON_FINITE:
-        involved = [likelihood]
         if model.outcome is not None and model.outcome.expected is not None:
-            involved.append(describe(model.outcome.expected, "expected"))
-        raise FitError(
-            f"The likelihood's {' or '.join(involved)} failed at its start values: "
-            f"{Status.NON_FINITE.message}."
-        )
-    if status := Status(int(problem.status)):
-        owner = likelihood if model.outcome is None else _function_of(model, "outcome")
+            likelihood += f" or {describe(model.outcome.expected, 'expected')}"
+        raise FitError(f"{likelihood} failed at its start values: {Status.NON_FINITE.message}.")
+    if (status := Status(int(problem.status))) == Status.NOT_SMOOTH:
+        raise FitError(f"{likelihood} is not smooth: {status.message}.")
+    if status:
+        owner = titles["outcome"] or likelihood
         raise FitError(f"{owner} could not be integrated: {status.message}.")
 
 
@@ -125,32 +142,24 @@ def _statuses(nuisance: Nuisance) -> dict[str, Status]:
     return {name: Status(int(status)) for name, status in nuisance.statuses.items()}
 
 
-def _function_of(model: Model, name: str) -> str:
-    part = getattr(model, name)
-    if part is None:
-        return f"The known {name}"
-    if part._is_regression:
-        return f"The {name} model"
-    role = "log_p" if name == "outcome" else "log_e"
-    return f"The {name} model's {describe(getattr(part, role), role)}"
+def with_nodes(model: BoundModel, nodes: int) -> BoundModel:
+    outcome = model.outcome and model.outcome.with_nodes(nodes)
+    return model._replace(likelihood=model.likelihood.with_nodes(nodes), outcome=outcome)
 
 
-def with_nodes_of(refined: Model, model: Model) -> Model:
-    for name in ("likelihood", "outcome"):
-        if nodes := getattr(getattr(refined, name), "nodes", None):
-            model = model._replace(**{name: getattr(model, name)._replace(nodes=nodes)})
-    return model
+def _nodes(model: BoundModel) -> int:
+    return model.outcome.nodes if model.outcome else model.likelihood.nodes
 
 
-def _finer(job: Job) -> Model | None:
-    """The model with four times the quadrature nodes, unless that is too many."""
-    model = job.model
-    parts: dict[str, Family] = {}
-    if isinstance(model.likelihood, Robust):
-        parts["likelihood"] = model.likelihood
-    if model.outcome is not None:
-        parts["outcome"] = model.outcome
-    nodes = 4 * max(part.nodes for part in parts.values())
-    if nodes > _MAX_NODES or nodes * job.n_rows * job.units.n_arms > _MAX_NODE_VALUES:
+def _more_nodes(job: Job, attempt: _Attempt, earlier: _Attempt | None) -> int | None:
+    """How many to try next, or None if no affordable number would do."""
+    nodes, error, incurable = attempt
+    most = min(_MAX_NODES, _MAX_NODE_VALUES // (job.n_rows * job.units.n_arms))
+    if incurable > TOLERANCE or 2 * nodes > most:
         return None
-    return model._replace(**{name: part._replace(nodes=nodes) for name, part in parts.items()})
+    # A smooth integrand's error falls faster than any power of the nodes. At a kink it does not.
+    if earlier and 0 < error < earlier[1] < _ROUGH:
+        power = math.log(earlier[1] / error) / math.log(nodes / earlier[0])
+        if error * (nodes / most) ** (1.5 * power) > TOLERANCE:
+            return None
+    return 2 * nodes if 0 < error < TOLERANCE**0.5 else min(4 * nodes, most)

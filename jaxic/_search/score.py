@@ -4,15 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxic._base.choices import Criterion, Estimator, Risk
+from jaxic._base.choices import Criterion, Estimator, Risk, SmallSample
 from jaxic._base.errors import FitError, InputError, check_count, spell_checked
+from jaxic._base.method import Method, checked_method
 from jaxic._base.status import Status
 from jaxic._criteria.candidate import Score
 from jaxic._criteria.masks import flat_masks
-from jaxic._criteria.options import Method, bind_for, checked_method
 from jaxic._criteria.paper_matrices import Matrices, paper_matrices
-from jaxic._models.binding import n_coefficients
-from jaxic._models.data import Data, Units
+from jaxic._data.data import Data
+from jaxic._data.units import Units
+from jaxic._models.binding import BoundModel, bind
 from jaxic._models.model import Model
 from jaxic._runtime.precision import in_float64
 from jaxic._runtime.trees import is_traced, to_numpy
@@ -39,7 +40,7 @@ def score(
     *,
     estimator: Estimator | None = None,
     risk: Risk = "target",
-    small_sample: bool = False,
+    small_sample: SmallSample = False,
     cov: bool | None = None,
     chunk_size: int | None = None,
 ) -> Score:
@@ -58,11 +59,11 @@ def score(
     method = checked_method(criterion, estimator, risk, small_sample)
     if chunk_size is not None:
         check_count("chunk_size", chunk_size)
-    model, units, masks = _bound(model, data, masks, method, batched=True)
+    bound, units, masks = _bound(model, data, masks, method, batched=True)
     if cov is None:
         cov = 8 * masks.size * masks.shape[1] <= _COVARIANCE_BYTES
     fields = tuple(name for name in Score._fields if cov or name != "cov")
-    job = job_for(model, units, method, len(masks))
+    job = job_for(bound, units, method, len(masks))
     Scorer(anticipated(job), fields, len(masks), chunk_size)
     return Scorer(_fitted(job), fields, len(masks), chunk_size).scores(masks)
 
@@ -79,8 +80,8 @@ def matrices(
 ) -> Matrices:
     """The paper's matrices for one candidate, under the estimator that `criterion` uses."""
     method = checked_method(criterion, risk=risk)
-    model, units, mask = _bound(model, data, mask, method, batched=False)
-    return free_matrices(_fitted(exact_job(model, units, method, 1)), mask)
+    bound, units, mask = _bound(model, data, mask, method, batched=False)
+    return free_matrices(_fitted(exact_job(bound, units, method, 1)), mask)
 
 
 def free_matrices(prepared: Prepared, mask: Any) -> Matrices:
@@ -98,19 +99,19 @@ def free_matrices(prepared: Prepared, mask: Any) -> Matrices:
 
 def _bound(
     model: Model, data: Data, masks: Any, method: Method, batched: bool
-) -> tuple[Model, Units, np.ndarray]:
-    model, units = bind_for(model, data, method)
-    if is_traced((model, units, masks)):
+) -> tuple[BoundModel, Units, np.ndarray]:
+    bound, units = bind(model, data, method)
+    if is_traced((bound, units, masks)):
         raise InputError(
             f"This call runs on the host. Under jit or vmap, use jaxic.{method.criterion}."
         )
     if masks is None and not batched:
-        masks = np.ones(n_coefficients(model, units), bool)
-    return model, units, flat_masks(model, units, masks, batched=batched)
+        masks = np.ones(bound.likelihood.n_masked(units), bool)
+    return bound, units, flat_masks(bound, units, masks, batched=batched)
 
 
 def _fitted(job: Job) -> Prepared:
     prepared = fit_shared(job)
-    raise_for_failure(prepared.nuisance, prepared.problem)
+    raise_for_failure(prepared)
     warn_of_separation(prepared.nuisance)
     return prepared

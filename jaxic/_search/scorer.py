@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxic._base.method import Method
 from jaxic._base.status import Status
 from jaxic._base.types import PyTree
 from jaxic._criteria.candidate import Score, Solution, evaluate, solve, tables_for
-from jaxic._criteria.options import Method
 from jaxic._criteria.problem import Problem
 from jaxic._criteria.tables import Tables, tabulate
 from jaxic._runtime import devices
@@ -101,7 +101,7 @@ class Scorer:
 
         first = run(self.problem)
         unfinished = first["status"] == Status.NOT_CONVERGED
-        if self.problem.stack.objective.model.optimizer is not None or not unfinished.any():
+        if self.problem.stack.objective.model.solver.optimizer is not None or not unfinished.any():
             return first
         second = run(with_optimizer(self.problem, "lbfgs"))
         rescued = unfinished & (second["status"] == Status.OK)

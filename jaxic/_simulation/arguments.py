@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxic._base.choices import CRITERIA
 from jaxic._base.errors import InputError, check_choice
-from jaxic._criteria.options import Method, checked_method
+from jaxic._base.method import Method, checked_method
 from jaxic._runtime.precision import as_float
 
 _OPTIONS = ("criterion", "estimator", "risk", "small_sample")

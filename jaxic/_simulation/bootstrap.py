@@ -8,18 +8,18 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxic._base.method import Method
 from jaxic._base.status import Status
 from jaxic._base.types import PyTree
 from jaxic._criteria.candidate import evaluate, solve, tables_for
 from jaxic._criteria.nuisance import fit_nuisance
-from jaxic._criteria.options import Method
 from jaxic._criteria.problem import build_problem
-from jaxic._criteria.weighting import members
-from jaxic._models.data import Units
-from jaxic._models.model import Model
-from jaxic._models.weights import is_overlap
+from jaxic._criteria.weighting import weighting_of
+from jaxic._data.units import Units
+from jaxic._models.binding import BoundModel
 from jaxic._runtime import devices
 from jaxic._runtime.compiling import program
 from jaxic._runtime.padding import with_columns
@@ -30,6 +30,7 @@ from jaxic._search.job import Job, job_for
 from jaxic._search.strategies import Plan
 
 _PADDED_WIDTH = 32
+_MOST_DRAWS = 10**7
 # Says which masks can never win.
 Excluded: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
@@ -40,48 +41,62 @@ class Resampled(NamedTuple):
     sets: np.ndarray
     theta: np.ndarray
     status: np.ndarray
-    alpha: PyTree  # the propensity's parameters, where they shape the target population
+    # (n, rows): how much each unit counts in the target population, where a fit shapes that
+    members: np.ndarray | None
     seed: int
 
-    def members(self, model: Model, units: Units, fitted: np.ndarray, index: int) -> np.ndarray:
+    def population(self, units: Units, fitted: np.ndarray, index: int) -> np.ndarray:
         """How much each unit counts in a resample's population, given its `fitted` count."""
-        if self.alpha is not None:
-            alpha = jax.tree.map(lambda leaf: leaf[index], self.alpha)
-            fitted = np.asarray(members(model, {"propensity": alpha}, units))
-        return fitted * copies_of(units, self.seed, index)
+        if self.members is not None:
+            return self.members[index]
+        return fitted * copies_of(units, self.seed, index) / _own_copies(units)
 
 
 def copies_of(units: Units, seed: int, index: int) -> np.ndarray:
+    rng = np.random.default_rng([seed, index])
     groups = np.arange(len(units.y)) if units.cluster is None else units.cluster
-    count = groups.max() + 1
-    drawn = np.random.default_rng([seed, index]).integers(count, size=count)
-    return np.bincount(drawn, minlength=count)[groups].astype(np.float64)
+    if units.copies is None:
+        count = groups.max() + 1
+        drawn = rng.integers(count, size=count)
+    elif (total := int(units.copies.sum())) > _MOST_DRAWS:
+        return rng.multinomial(total, units.copies / total).astype(np.float64)
+    else:  # the very draws that the repeated rows would get
+        drawn = np.searchsorted(units.copies.cumsum(), rng.integers(total, size=total), "right")
+    return np.bincount(drawn, minlength=groups.max() + 1)[groups].astype(np.float64)
+
+
+def _own_copies(units: Units) -> Any:
+    return 1.0 if units.copies is None else units.copies + (units.copies == 0)
 
 
 def _copied(units: Units, copies: jax.Array) -> Units:
-    weight = units.weight * copies
-    return units._replace(weight=weight * copies.sum() / weight.sum(), copies=copies)
+    weight = units.weight * copies / _own_copies(units)
+    in_cluster = units.frequency is not None and units.copies is None
+    count = jnp.sum(copies * (weight > 0) * (units.frequency if in_cluster else 1))
+    return units._replace(weight=weight * count / weight.sum(), copies=copies)
 
 
 @program(0, 1)
 def _prepare(
-    method: Method, expected: int, model: Model, units: Units, free: Any, copies: Any
+    method: Method, expected: int, model: BoundModel, units: Units, free: Any, copies: Any
 ) -> PyTree:
-    def one(shared: tuple[Model, Units, Any], copies: jax.Array) -> PyTree:
+    def one(shared: tuple[BoundModel, Units, Any], copies: jax.Array) -> PyTree:
         model, units, free = shared
         units = _copied(units, copies)
         nuisance = fit_nuisance(model, units)
         kind = (method.doubly_robust, method.augmented)
         problem = build_problem(model, units, nuisance, *kind, free)
         tables = tables_for(problem, method, expected, covariance=False)
-        return problem.with_parts(None, None, problem.stack.rows.influence), tables, copies
+        members = weighting_of(problem.stack).member if model.weighting.population_blocks else None
+        bare = problem.with_parts(None, None, problem.stack.rows.influence)
+        return (bare, tables, copies), members
 
     return devices.sharded_map(one, (model, units, free), copies)
 
 
 @program(0)
-def _score(method: Method, model: Model, units: Units, prepared: PyTree, masks: Any) -> PyTree:
-    def of_resample(shared: tuple[Model, Units], resample: PyTree) -> PyTree:
+def _score(method: Method, model: BoundModel, units: Units, prepared: PyTree, masks: Any) -> PyTree:
+    def of_resample(shared: tuple[BoundModel, Units], resample: PyTree) -> PyTree:
         (model, units), ((problem, tables, copies), masks) = shared, resample
         problem = problem.with_parts(model, _copied(units, copies), problem.stack.rows.influence)
 
@@ -96,7 +111,13 @@ def _score(method: Method, model: Model, units: Units, prepared: PyTree, masks: 
 
 
 def resample(
-    model: Model, units: Units, method: Method, plan: Plan, excluded: Excluded, n: int, seed: int
+    model: BoundModel,
+    units: Units,
+    method: Method,
+    plan: Plan,
+    excluded: Excluded,
+    n: int,
+    seed: int,
 ) -> Resampled:
     job = job_for(model, units, method, plan.expected, repeats=n)
     shared = (method, job.work.candidates, job.model, job.units, job.free)
@@ -105,12 +126,11 @@ def resample(
     def run(start: int) -> PyTree:
         indices = np.arange(start, min(start + size, n))
         copies = np.stack([copies_of(units, seed, i) for i in devices.padded(indices, size)])
-        prepared = _prepare(*shared, with_columns(copies, len(job.units.y)), effort=job.effort)
+        copies = with_columns(copies, len(job.units.y))
+        prepared, members = _prepare(*shared, copies, effort=job.effort)
         sets, status, theta = _searched(job, prepared, plan, excluded, size, width)
-        alpha = prepared[0].stack.nuisance.params.get("propensity") if is_overlap(model) else None
-        if alpha is not None and job.free is not None:
-            alpha = np.asarray(alpha)[..., : model.propensity.init.shape[1]]
-        parts = (sets, job.narrowed(theta), status, alpha)
+        members = None if members is None else np.asarray(members)[:, : job.n_rows]
+        parts = (sets, job.narrowed(theta), status, members)
         return jax.tree.map(lambda part: np.asarray(part)[: len(indices)], parts)
 
     chunks = []

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxic._models.data import Units
+from jaxic._data.units import Units
 from jaxic._runtime import devices
 from jaxic._runtime.work import Effort
 

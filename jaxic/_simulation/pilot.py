@@ -12,11 +12,12 @@ from jaxic._base.types import Function
 from jaxic._criteria.candidate import largest_solution
 from jaxic._criteria.nuisance import fit_nuisance
 from jaxic._criteria.problem import build_problem
+from jaxic._data.data import checked_units
+from jaxic._data.units import Units
 from jaxic._engine.newton import is_usable
-from jaxic._models.data import Units
-from jaxic._models.model import Model
+from jaxic._models.binding import BoundModel, with_data
 from jaxic._runtime import devices
-from jaxic._runtime.compiling import program
+from jaxic._runtime.compiling import program, transformable
 from jaxic._runtime.trees import first_status, to_numpy
 from jaxic._runtime.work import Effort
 from jaxic._search.job import job_for
@@ -48,23 +49,30 @@ def find_limits(
 
 def diagnose(experiment: Experiment, setting: dict[str, Any]) -> None:
     """Raise what the host can say about the first replication, whose values it can see."""
-    data = to_numpy(jax.jit(lambda: experiment.data(TRAINING, jnp.int64(0), setting))())
-    model, units = experiment.bound(data, setting)
+    data, (model, _) = to_numpy(_first_sample(experiment, setting))
+    model, units = with_data(model, checked_units(data))
     method = max(experiment.methods, key=lambda method: (method.doubly_robust, method.augmented))
     prepared = fit_shared(job_for(model, units, method, 0))
-    raise_for_failure(prepared.nuisance, prepared.problem)
+    raise_for_failure(prepared)
+
+
+@transformable()
+def _first_sample(experiment: Experiment, setting: dict[str, Array]) -> Any:
+    return experiment.data(TRAINING, jnp.int64(0), setting), experiment.models(**setting)
 
 
 @program(2)
 def _limits(
     experiment: Experiment, setting: dict[str, Array], samples: int
 ) -> tuple[Limits, Array]:
-    def pooled(bind: Function) -> tuple[Model, Units]:
+    def pooled(bind: Function) -> tuple[BoundModel, Units]:
         model, units = jax.vmap(
             lambda index: bind(experiment.data(PILOT, index, setting), setting), out_axes=(None, 0)
         )(jnp.arange(samples))
-        units = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), units)
-        return model, units._replace(cluster=None, order=None)
+        first_rows = units.y.shape[1] * jnp.arange(samples)[:, None]
+        person, order = jax.tree.map(lambda own: own + first_rows, (units.person, units.order))
+        units = units._replace(cluster=None, person=person, order=order)
+        return model, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), units)
 
     model, units = pooled(experiment.bound)
     nuisance = risk_nuisance = fit_nuisance(model, units)

@@ -1,5 +1,6 @@
 """A study's functions as the user gave them, and as they stand now."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -7,11 +8,12 @@ import jax
 import numpy as np
 
 from jaxic._base.errors import InputError
+from jaxic._base.method import Method
 from jaxic._base.types import Function
 from jaxic._criteria.masks import flat_masks
-from jaxic._criteria.options import Method
-from jaxic._models.data import Data, Units, checked_units
-from jaxic._models.tracing import traced_model, traced_propensity
+from jaxic._data.data import Data, checked_units
+from jaxic._data.units import Units
+from jaxic._models.binding import traced_model, weighting_for
 from jaxic._runtime.functions import describe, results_of, traced
 from jaxic._runtime.settings import usual_promotion
 from jaxic._runtime.trees import by_shapes, one_row, to_numpy
@@ -41,7 +43,7 @@ class Recipe(NamedTuple):
         models = _Models(
             *jax.tree.map(_on_host, (self.model, self.risk_propensity)),
             one_row(_unit_shapes(data)),
-            any(method.doubly_robust for method in self.methods),
+            self.methods,
         )
         experiment = Experiment(
             generate,
@@ -60,12 +62,16 @@ class Recipe(NamedTuple):
 class _Models:
     """From the settings to the model and the risk's propensity, with their functions traced."""
 
-    def __init__(self, model: Any, true: Any, unit: Units, outcome: bool) -> None:
-        self.model, self.true, self.unit, self.outcome = model, true, unit, outcome
+    def __init__(self, model: Any, true: Any, unit: Units, methods: tuple[Method, ...]) -> None:
+        self.model, self.true, self.unit, self.methods = model, true, unit, methods
 
     def __call__(self, **setting: Any) -> Any:
         model, true = (p(**setting) if callable(p) else p for p in (self.model, self.true))
-        return traced_model(model, self.unit, self.outcome), traced_propensity(true, self.unit)
+        bound = traced_model(model, self.unit, self.methods)
+        if true is None:
+            return bound, None
+        for_risk = dataclasses.replace(model, propensity=true, truncate=None)
+        return bound, weighting_for(for_risk, self.unit)
 
 
 def _on_host(leaf: Any) -> Any:
@@ -87,6 +93,7 @@ def _unit_shapes(data: Data) -> Units:
 @by_shapes
 def _bound_shapes(experiment: Experiment, setting: dict[str, Any]) -> Any:
     def bound(experiment: Experiment, setting: dict[str, Any]) -> Any:
-        return experiment.bound(experiment.data(TRAINING, experiment.seed, setting), setting)
+        with usual_promotion():
+            return experiment.bound(experiment.data(TRAINING, experiment.seed, setting), setting)
 
     return jax.eval_shape(bound, experiment, setting)

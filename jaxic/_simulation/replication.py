@@ -8,16 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxic._base.method import Method
 from jaxic._base.types import Function, PyTree
 from jaxic._criteria.candidate import assemble, solve, sums_for, tables_for
 from jaxic._criteria.masks import flat_masks
 from jaxic._criteria.nuisance import Nuisance, fit_nuisance
-from jaxic._criteria.options import Method, bind_for
 from jaxic._criteria.problem import build_problem, build_stack
 from jaxic._criteria.rule import scored
+from jaxic._data.data import Data, checked_units
+from jaxic._data.units import Units
 from jaxic._engine.linalg import Basis
-from jaxic._models.data import Data, Units
-from jaxic._models.model import Model
+from jaxic._models.binding import BoundModel, with_data
 from jaxic._runtime import devices
 from jaxic._runtime.compiling import program
 from jaxic._runtime.trees import Node
@@ -32,7 +33,7 @@ class Experiment(Node):
     """What a replication depends on, besides its number and its setting."""
 
     generate: Function  # of a key and the settings
-    models: Function  # from the settings to the model and the risk's propensity
+    models: Function  # from the settings to the traced model, and the weighting of its risk
     masks: Any
     seed: Any
     methods: tuple[Method, ...]
@@ -47,14 +48,13 @@ class Experiment(Node):
             key = jax.random.fold_in(key, part)
         return self.generate(key, **setting)
 
-    def bound(self, data: Data, setting: dict[str, Array]) -> tuple[Model, Units]:
-        return bind_for(self.models(**setting)[0], data, *self.methods)
+    def bound(self, data: Data, setting: dict[str, Array]) -> tuple[BoundModel, Units]:
+        return with_data(self.models(**setting)[0], checked_units(data))
 
-    def bound_for_risk(self, data: Data, setting: dict[str, Array]) -> tuple[Model, Units]:
+    def bound_for_risk(self, data: Data, setting: dict[str, Array]) -> tuple[BoundModel, Units]:
         model, true = self.models(**setting)
-        if true is not None:
-            model = dataclasses.replace(model, propensity=true, truncate=None)
-        return bind_for(model, data, RISK)
+        weighting = model.weighting if true is None else true
+        return with_data(model._replace(weighting=weighting, outcome=None), checked_units(data))
 
 
 def root_key(seed: Any) -> Array:
@@ -71,7 +71,7 @@ class Limits(NamedTuple):
 
 
 def fit_candidates(
-    experiment: Experiment, model: Model, units: Units, nuisance: Nuisance
+    experiment: Experiment, model: BoundModel, units: Units, nuisance: Nuisance
 ) -> tuple[list[Any], dict[str, Array]]:
     """Each method's scores, and each estimator's thetas. Methods share an estimator's fits."""
     masks = flat_masks(model, units, experiment.masks, batched=True)
@@ -95,7 +95,7 @@ def fit_candidates(
     return [scores[method] for method in experiment.methods], thetas
 
 
-def _loss(model: Model, units: Units, limit: Nuisance, method: Method, thetas: Array) -> Array:
+def _loss(model: BoundModel, units: Units, limit: Nuisance, method: Method, thetas: Array) -> Array:
     """The method's loss on `units` at each theta, with the nuisance parameters at their limits."""
     stack = build_stack(model, units, limit, method.augmented, augmented=False)[0]
     identity = jnp.eye(thetas.shape[-1])

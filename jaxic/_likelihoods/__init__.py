@@ -1,0 +1,1 @@
+"""Families, supports, expectations and outcome models."""

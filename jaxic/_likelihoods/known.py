@@ -1,0 +1,74 @@
+"""Predictions of the outcome that were cross-fitted elsewhere."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxic._base.errors import InputError
+from jaxic._base.method import Method
+from jaxic._base.types import PyTree
+from jaxic._data.units import Units
+from jaxic._engine import inputs
+from jaxic._likelihoods.protocol import AbstractLikelihood, AbstractOutcome
+from jaxic._likelihoods.support import REAL, Support
+from jaxic._runtime.precision import as_float
+from jaxic._runtime.trees import Node
+
+
+class KnownOutcome(Node):
+    """Each unit's predicted mean outcome under every arm, (N, H), made without that unit.
+
+    `fit` and `select` also take a mapping from each arm's label to a column name. The predictions
+    count as known, so they must be cross-fitted. With trials or an offset, they include those.
+    """
+
+    _traced = ("means",)
+
+    def __init__(self, means: Any) -> None:
+        self.means = means
+
+    def bound_to(self, unit: Units, likelihood: AbstractLikelihood) -> "KnownMeans":
+        """For jaxic's own use."""
+        return KnownMeans(as_float(self.means, "The known outcome"))
+
+
+class KnownMeans(AbstractOutcome):
+    _traced = ("means",)
+    ignores_zero_columns = is_smooth = True
+
+    def __init__(self, means: Any) -> None:
+        self.means = means
+
+    @property
+    def title(self) -> str:
+        return "The known outcome"
+
+    def refusal(self, method: Method, likelihood: AbstractLikelihood, unit: Units) -> str | None:
+        if likelihood.degrees(unit).of_score_in_y == 1:
+            return None
+        return (
+            "A predicted mean is enough only where the score is linear in the outcome, as for the "
+            "gaussian, binomial and Poisson families, or a gamma of fixed shape. Choose one of "
+            "those, or give a full outcome model."
+        )
+
+    def bound(self, units: Units) -> tuple[AbstractOutcome, Units]:
+        if self.means.shape != (wanted := units.x.shape[:2]):
+            raise InputError(f"The known outcome must have shape {wanted}, not {self.means.shape}.")
+        inputs.check_finite(self.means, "The known outcome")
+        return KnownMeans(None), units._replace(for_outcome=self.means)
+
+    def start(self, units: Units) -> None:
+        return None
+
+    def links(self, beta: PyTree, unit: Units) -> PyTree:
+        return unit.for_outcome
+
+    def log_density(self, links: PyTree, unit: Units, x: Array, arm: Array) -> None:
+        return None
+
+    def support_for(self, unit: Units) -> Support:
+        return REAL
+
+    def mean(self, links: PyTree, unit: Units, arm: Array) -> Array:
+        return links @ (arm == unit.all_arms)

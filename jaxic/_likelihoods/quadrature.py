@@ -1,0 +1,255 @@
+"""Expectations under a density known only through its logarithm.
+
+`place` finds where the density lives, in any units. `rule` then lays nodes there. The nodes are
+constants and the weights carry the parameters, so derivatives pass through the density alone.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxic._engine.structure import degree
+from jaxic._likelihoods.support import REAL, Continuous, Counts, Finite, Support
+
+LogDensity: TypeAlias = Callable[[Array], Array]
+
+DEFAULT_NODES = 64
+TOLERANCE = 1e-7  # on an expectation, relative to the spread of what is averaged
+# The rules are normalised, so a mass that is off by the rounding of a special function is harmless.
+MASS_TOLERANCE = 1e-5
+_NEGLIGIBLE = 26.0  # log-mass below the largest node's
+_MAX_PASSES = 60
+
+
+class Grid(NamedTuple):
+    """Real nodes are `centre + 2 scale sinh(u)`, u in [low, high]. Counts run from low to high."""
+
+    centre: Array
+    scale: Array
+    low: Array
+    high: Array
+
+
+class Shared(NamedTuple):
+    """Nodes that are the same for every unit, so what depends on them alone is computed once."""
+
+    nodes: Array
+    log_width: Array
+
+
+class Rule(NamedTuple):
+    nodes: Array
+    log_mass: Array
+
+    @property
+    def probabilities(self) -> Array:
+        return jax.nn.softmax(self.log_mass)
+
+
+class Accuracy(NamedTuple):
+    """Each is relative, to set against `TOLERANCE`."""
+
+    error: Array  # of the expectation, and of the total mass
+    incurable: Array  # the part that more nodes would not remove
+
+
+def is_normal(log_p: LogDensity, support: Support) -> bool:
+    return support == REAL and degree(log_p, jnp.float64(0)) == 2
+
+
+def normal_moments(log_p: LogDensity, near: Array) -> tuple[Array, Array]:
+    """The mean and variance of a density whose logarithm is quadratic."""
+    near = stop_gradient(near)
+    slope, curvature = jax.value_and_grad(jax.grad(log_p))(near)
+    return near - slope / curvature, -1 / curvature
+
+
+def working_scale(y: Array, support: Support) -> Array:
+    """`y` on the scale that the nodes are laid on, or zero if it is not inside the ends."""
+    if not isinstance(support, Continuous) or support == REAL:
+        return y
+    above = jnp.log(y - support.low) if math.isfinite(support.low) else 0.0
+    below = jnp.log(support.high - y) if math.isfinite(support.high) else 0.0
+    t = jnp.asarray(above - below)
+    return jnp.where(jnp.isfinite(t), t, 0.0)
+
+
+def place(
+    log_p: LogDensity, support: Support, near: Array, nodes: int, averaged: LogDensity | None = None
+) -> Grid | None:
+    """The region that matters to the mean of `averaged`, or else to a second moment.
+
+    The search starts `near`, on the working scale.
+    """
+    if isinstance(support, Finite):
+        return None
+    near = stop_gradient(near)
+    if isinstance(support, Counts):
+        return _place_counts(log_p, nodes)
+    if is_normal(log_p, support):
+        mean, variance = stop_gradient(normal_moments(log_p, near))
+        return Grid(mean, jnp.sqrt(variance), jnp.float64(-2.2), jnp.float64(2.2))
+
+    def log_mass(centre: Array, scale: Array, u: Array) -> Array:
+        y, log_width = _mapped(support, centre, scale, u)
+        return _constant_logs(log_p, y) + jnp.where(_inside(support, y), log_width, -jnp.inf)
+
+    centre, scale = _locate(log_mass, near)
+    u = jnp.linspace(-14.0, 14.0, 113)
+    middle, growth = len(u) // 2, 2 * jnp.log(jnp.cosh(u))
+    if averaged is not None:
+        values = stop_gradient(jax.vmap(averaged)(_mapped(support, centre, scale, u)[0]))
+        sizes = jnp.abs(values - values[middle])
+        own = jnp.log1p(sizes / sizes[middle - 2 : middle + 3].max())
+        growth = jnp.where(jnp.isfinite(own), own, growth)
+    tails = log_mass(centre, scale, u) + growth
+    matters = tails > tails[middle] - _NEGLIGIBLE
+    low, high = jnp.min(jnp.where(matters, u, 0)), jnp.max(jnp.where(matters, u, 0))
+    return Grid(centre, scale, low - 0.25, high + 0.25)
+
+
+def rule(log_p: LogDensity, support: Support, grid: Any, nodes: int, shifted: bool = False) -> Rule:
+    """Nodes and log-masses. The `shifted` rule falls between the other's nodes, to check it."""
+    if isinstance(grid, Shared):
+        return Rule(grid.nodes, jax.vmap(log_p)(grid.nodes) + grid.log_width)
+    if isinstance(support, Finite):
+        y, log_width = jnp.array(support.values), jnp.zeros(len(support.values))
+    elif isinstance(support, Continuous):
+        step = (grid.high - grid.low) / (nodes - 1)
+        u = grid.low + step * (jnp.arange(nodes) + shifted / 2)
+        y, log_width = _mapped(support, grid.centre, grid.scale, u)
+        log_width = jnp.where(_inside(support, y), log_width + jnp.log(step), -jnp.inf)
+        if support.masses:
+            y = jnp.append(y, np.array(support.masses))
+            log_width = jnp.pad(log_width, (0, len(support.masses)))
+    else:
+        stride = _stride(grid.low, grid.high, nodes)
+        y = grid.low + stride * jnp.arange(nodes) + shifted * jnp.floor(stride / 2)
+        log_width = jnp.full(nodes, jnp.log(stride))
+    # A node without mass may lie outside the domain of what is averaged, and spoil derivatives.
+    logs = _constant_logs(log_p, y) + log_width
+    usable = logs > jnp.max(logs) - 600
+    y = jnp.where(usable, y.T, y[jnp.argmax(logs), ..., None]).T
+    return Rule(y, jnp.where(usable, jax.vmap(log_p)(y) + log_width, -jnp.inf))
+
+
+def first_counts(log_p: LogDensity, nodes: int) -> Shared:
+    """0, 1, 2, ..., less any that the typical density `log_p` rules out."""
+    y = jnp.arange(float(nodes))
+    logs = _constant_logs(log_p, y)
+    possible = jnp.isfinite(logs)
+    return Shared(jnp.where(possible, y, jnp.argmax(logs)), jnp.where(possible, 0.0, -jnp.inf))
+
+
+def accuracy(
+    log_p: LogDensity,
+    support: Support,
+    grid: Any,
+    nodes: int,
+    integrand: Callable[[Array], Array],
+) -> Accuracy:
+    """Of the expectation of the vector `integrand(y)`.
+
+    It adds three signs of trouble: two interleaved rules disagree, an end node still matters, or
+    the total probability is not one, as when a mode was missed or the support is wrong.
+    """
+    main, other = (rule(log_p, support, grid, nodes, shifted) for shifted in (False, True))
+    total = jax.nn.logsumexp(main.log_mass)
+    lost = jnp.abs(total) * (TOLERANCE / MASS_TOLERANCE)
+    if isinstance(support, Finite):
+        return Accuracy(lost, lost)
+    values = jax.vmap(integrand)(main.nodes)
+    mean = main.probabilities @ values
+    spread = jnp.sqrt(main.probabilities @ (values - mean) ** 2) + 1e-6 * jnp.abs(mean) + 1e-12
+    gap = jnp.max(jnp.abs(other.probabilities @ jax.vmap(integrand)(other.nodes) - mean) / spread)
+    ends = main.probabilities[:, None] * jnp.abs(values - mean) / spread
+    if isinstance(support, Counts):
+        tail = jnp.max(ends[nodes - 1])
+        # Once the window is summed whole, the mass is what it is.
+        whole = tail < TOLERANCE / 10
+        whole &= isinstance(grid, Shared) or _stride(grid.low, grid.high, nodes) == 1
+        return Accuracy(gap + tail + lost, jnp.where(whole & (total > -1), lost, 0.0))
+    tail = jnp.max(ends[0] + ends[nodes - 1])
+    if is_normal(log_p, support):  # known from its shape, so its constant may be left out
+        return Accuracy(gap + tail, tail)
+    settled = jnp.abs(jax.nn.logsumexp(other.log_mass) - total) < jnp.abs(total) / 100
+    return Accuracy(gap + tail + lost, jnp.where(settled, lost, 0.0) + tail / 100)
+
+
+def has_point_mass(log_p: LogDensity, support: Continuous, y: Array) -> Array:
+    """Whether `log_p` jumps at `y`, which is none of the support's masses."""
+    sides = y + np.array([-1e-9, 1e-9]) * (jnp.abs(y) + 1e-30)
+    logs = _constant_logs(log_p, jnp.append(sides, y))
+    gaps = jnp.where(_inside(support, sides), jnp.abs(logs[:2] - logs[2]), jnp.inf)
+    # Against a step ten times as long, so that a steep density does not count.
+    wider = _constant_logs(log_p, y + 10 * (sides - y))
+    slopes = jnp.nan_to_num(jnp.abs(wider - logs[:2]), posinf=0.0)
+    listed = jnp.any(y == np.array(support.masses))
+    return jnp.isfinite(logs[2]) & jnp.all(gaps > 1e-3 + slopes) & ~listed
+
+
+def _constant_logs(log_p: LogDensity, y: Array) -> Array:
+    logs = stop_gradient(jax.vmap(log_p)(y))
+    return jnp.where(jnp.isfinite(logs), logs, -jnp.inf)
+
+
+def _inside(support: Continuous, y: Array) -> Array:
+    """A node that rounds to an end, or to a point mass, is no part of the density."""
+    return (y > support.low) & (y < support.high) & (y[:, None] != np.array(support.masses)).all(1)
+
+
+def _mapped(support: Continuous, centre: Array, scale: Array, u: Array) -> tuple[Array, Array]:
+    t, log_width = centre + 2 * scale * jnp.sinh(u), jnp.log(2 * scale * jnp.cosh(u))
+    low, high = support.low, support.high
+    if math.isfinite(low) and math.isfinite(high):
+        slope = math.log(high - low) + jax.nn.log_sigmoid(t) + jax.nn.log_sigmoid(-t)
+        return low + (high - low) * jax.nn.sigmoid(t), log_width + slope
+    if math.isfinite(low):
+        return low + jnp.exp(t), log_width + t
+    return (high - jnp.exp(-t), log_width - t) if math.isfinite(high) else (t, log_width)
+
+
+def _locate(log_mass: Callable[[Array, Array, Array], Array], near: Array) -> tuple[Array, Array]:
+    """Match moments on the sinh scale, where even a heavy-tailed density has them."""
+    u = jnp.linspace(-6.0, 6.0, 33)
+
+    def refine(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        centre, scale, count, _ = state
+        mass = jax.nn.softmax(log_mass(centre, scale, u))
+        middle = mass @ u
+        width = jnp.maximum(jnp.sqrt(mass @ (u - middle) ** 2), (u[1] - u[0]) / 3)
+        factor = jnp.sinh(middle + width) - jnp.sinh(middle - width)
+        moving = (jnp.abs(middle) > 0.05) | (jnp.abs(jnp.log(factor)) > 0.1)
+        return centre + 2 * scale * jnp.sinh(middle), scale * factor, count + 1, moving
+
+    initial = (near, jnp.float64(1), jnp.int32(0), jnp.bool_(True))
+    return jax.lax.while_loop(lambda s: s[3] & (s[2] < _MAX_PASSES), refine, initial)[:2]
+
+
+def _stride(low: Array, high: Array, nodes: int) -> Array:
+    return jnp.maximum(1.0, jnp.ceil((high - low) / (nodes - 1)))
+
+
+def _place_counts(log_p: LogDensity, nodes: int) -> Grid:
+    """Widen the window until it holds the upper tail, and trim it to what matters."""
+
+    def refine(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        low, high, count, _ = state
+        stride = _stride(low, high, nodes)
+        y = low + stride * jnp.arange(nodes)
+        logs = _constant_logs(log_p, y)
+        matters = logs >= jnp.max(logs) - _NEGLIGIBLE
+        first, last = jnp.min(jnp.where(matters, y, jnp.inf)), jnp.max(jnp.where(matters, y, 0))
+        new_low = jnp.maximum(low, first - stride)
+        new_high = jnp.where(matters[-1], last + 4 * stride * nodes, last + stride)
+        return new_low, new_high, count + 1, _stride(new_low, new_high, nodes) != stride
+
+    initial = (jnp.float64(0), jnp.float64(nodes - 1), jnp.int32(0), jnp.bool_(True))
+    low, high, _, _ = jax.lax.while_loop(lambda s: s[3] & (s[2] < _MAX_PASSES), refine, initial)
+    return Grid(low, jnp.float64(1), low, high)

@@ -1,0 +1,107 @@
+"""The built-in outcome model: a family's regression in each arm."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxic._base.errors import InputError
+from jaxic._base.types import PyTree
+from jaxic._data.units import Units
+from jaxic._likelihoods.index_model import IndexModel, shifted
+from jaxic._likelihoods.inference import with_support
+from jaxic._likelihoods.protocol import AbstractOutcome
+from jaxic._likelihoods.quadrature import LogDensity, Shared, first_counts
+from jaxic._likelihoods.support import COUNTS, Support
+from jaxic._runtime.trees import is_traced
+
+_TAIL_REACH = 6
+_MOST_SHARED = 512
+
+
+def regression_for(likelihood: IndexModel, unit: Units, y: Any, augmented: bool) -> "Regression":
+    """`augmented` says that the expected loss is itself scored, and not only maximised."""
+    if getattr(unit.z_for_outcome, "ndim", None) != 1 or unit.y.ndim:
+        raise InputError(
+            "The built-in outcome regression needs z as one (N, s) array and an outcome with "
+            "one part. Give a jaxic.Outcome of your own, or use criterion='ipwic'."
+        )
+    degrees, family = likelihood.degrees(unit), likelihood.plain
+    needs_density = degrees.of_score_in_y != 1 or (augmented and degrees.in_y > 1)
+    if family.traits.outcome_family is not None:
+        family = family.traits.outcome_family(needs_density).bound_to(unit)
+    if unit.trials is None and (needs_density or not family.score_is_linear()):
+        family = with_support(family, y)
+    may_share = needs_density and family.support == COUNTS and unit.trials is None
+    return Regression(family, unit, may_share)
+
+
+class Regression(AbstractOutcome):
+    """On `outcome_z`, or else on 1, z and x. A unit's links are each arm's indices and extras."""
+
+    _traced = ("family",)
+    is_regression = ignores_zero_columns = True
+
+    def __init__(self, family: IndexModel, unit: Units, may_share: bool) -> None:
+        self.family, self.given_whole = family, unit.outcome_z is not None
+        self.nodes, self.is_smooth = family.nodes, family.is_smooth
+        self.may_share, self.shares = may_share, False
+
+    @property
+    def title(self) -> str:
+        return "The outcome model"
+
+    def start(self, units: Units) -> PyTree:
+        def in_one_arm(arm: Array) -> Array:
+            rows = jax.vmap(self._row)(units.x[:, arm], units.z_for_outcome)
+            return self.family.start_on(units, rows, units.observed_weight * (units.arm == arm))
+
+        return jax.lax.stop_gradient(jax.lax.map(in_one_arm, jnp.arange(units.n_arms)))
+
+    def links(self, beta: PyTree, unit: Units) -> PyTree:
+        coefficients, extra = jax.vmap(self.family.split)(beta)
+        if self.given_whole:
+            return coefficients @ unit.outcome_z, extra
+        rows = jax.vmap(self._row, (0, None))(unit.x, unit.z)
+        return jnp.einsum("h...r,hr->h...", coefficients, rows), extra
+
+    def log_density(self, links: PyTree, unit: Units, x: Array, arm: Array) -> LogDensity:
+        index = self._in_arm(links, unit, arm)
+        return lambda y: self.family.log_density(y, *index, unit.trials)
+
+    def support_for(self, unit: Units) -> Support:
+        return self.family.support_for(unit.trials)
+
+    def mean(self, links: PyTree, unit: Units, arm: Array) -> Array | None:
+        if not self.family.score_is_linear(unit.trials):
+            return None
+        eta, extra = self._in_arm(links, unit, arm)
+        if self.family.mean_function is None or (mean := self.family.mean(eta, extra)).ndim:
+            return self.family.score_root(eta, extra, unit.trials)
+        return mean * (1 if unit.trials is None else unit.trials)
+
+    def bound(self, units: Units) -> tuple[AbstractOutcome, Units]:
+        if not self.may_share or is_traced(units.y):
+            return self, units
+        # The check on the quadrature asks for more, if the fitted tails reach further.
+        nodes = max(self.nodes, 1 << int(_TAIL_REACH * units.y.max()).bit_length())
+        return (
+            self._replace(shares=True).with_nodes(nodes) if nodes <= _MOST_SHARED else self
+        ), units
+
+    def shared_nodes(self) -> Shared | None:
+        typical = self.family.at_typical(jnp.float64(0.3))
+        return first_counts(typical, self.nodes) if self.shares else None
+
+    def with_nodes(self, nodes: int) -> AbstractOutcome:
+        return self._replace(nodes=nodes, shares=self.shares and nodes <= 2 * _MOST_SHARED)
+
+    def _row(self, x: Array, z: Array) -> Array:
+        return z if self.given_whole else jnp.concatenate([jnp.ones(1), z, x])
+
+    def _in_arm(self, links: PyTree, unit: Units, arm: Array) -> tuple[Array, Array]:
+        # Indexing by arm would turn every gradient into a scatter.
+        chosen = (arm == unit.all_arms).astype(jnp.float64)
+        eta, extra = (jnp.sum(part.T * chosen, axis=-1) for part in links)
+        return shifted(eta, unit.offset), extra

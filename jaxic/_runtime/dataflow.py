@@ -1,0 +1,94 @@
+"""Which steps of a function's jaxpr a value can reach."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
+
+from jaxic._base.types import Function, PyTree
+
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+_ROUNDED = frozenset({"div", "dot_general", "erf_inv", "exp", "log", "log1p", "mul", "reduce_sum"})
+_DISCRETE = frozenset({
+    "argmax", "argmin", "ceil", "eq", "floor", "ge", "gt", "le", "lt", "ne", "rem", "round", "sign",
+    "sort", "top_k",
+})  # fmt: skip
+_BRANCHING = _DISCRETE | {
+    "abs",
+    "clamp",
+    "cummax",
+    "cummin",
+    "max",
+    "min",
+    "reduce_max",
+    "reduce_min",
+}
+
+
+def branches_on(function: Function, argument: PyTree, *others: PyTree) -> bool:
+    """Whether some step is not smooth in a value that depends on `argument`."""
+    jaxpr = jax.make_jaxpr(function)(argument, *others).jaxpr
+    marked = [k < len(jax.tree.leaves(argument)) for k in range(len(jaxpr.invars))]
+    return _follow(jaxpr, marked, frozenset(), _BRANCHING)[1]
+
+
+def numbers_in(jaxpr: Any) -> list[float]:
+    found = []
+    for equation in jaxpr.eqns:
+        literals = (v for v in equation.invars if isinstance(v, Literal) and is_real(v))
+        found += [float(v.val) for v in literals if not np.ndim(v.val)]
+        found += [n for body in jaxprs_in_params(equation.params) for n in numbers_in(body)]
+    return found
+
+
+def rounding_decides(jaxpr: Any) -> bool:
+    """Whether a rounded result is compared or cut to a whole number, as in `floor(log10(x))`."""
+    return _follow(jaxpr, [False] * len(jaxpr.invars), _ROUNDED, _DISCRETE)[1]
+
+
+def _follow(
+    jaxpr: Any, inputs: Sequence[bool], sources: frozenset[str], sinks: frozenset[str]
+) -> tuple[list[bool], bool]:
+    """Which results depend on a marked input or on a source, and whether a sink's operand does."""
+    marked, reached = set(itertools.compress(jaxpr.invars, inputs)), False
+
+    def read(variables: Any) -> list[bool]:
+        return [not isinstance(v, Literal) and v in marked for v in variables]
+
+    for equation in jaxpr.eqns:
+        name, operands = equation.primitive.name, read(equation.invars)
+        if name in _CALLS:
+            results, inside = _follow(equation.params[_CALLS[name]].jaxpr, operands, sources, sinks)
+        else:
+            # A loop may carry anything that it computes to any of its steps.
+            bodies = [*jaxprs_in_params(equation.params)]
+            is_source = name in sources or any(_holds(body, sources) for body in bodies)
+            touched = is_source or any(operands)
+            results = [touched] * len(equation.outvars)
+            inside = any(operands) and (name in sinks or _truncates(equation))
+            inside |= touched and any(_holds(body, sinks) for body in bodies)
+        marked.update(itertools.compress(equation.outvars, results))
+        reached |= inside
+    return read(jaxpr.outvars), reached
+
+
+def _holds(jaxpr: Any, names: frozenset[str]) -> bool:
+    return any(
+        equation.primitive.name in names
+        or any(_holds(body, names) for body in jaxprs_in_params(equation.params))
+        for equation in jaxpr.eqns
+    )
+
+
+def _truncates(equation: Any) -> bool:
+    return equation.primitive.name == "convert_element_type" and (
+        is_real(equation.invars[0]) and not is_real(equation.outvars[0])
+    )
+
+
+def is_real(variable: Any) -> bool:
+    return bool(jnp.issubdtype(variable.aval.dtype, jnp.floating))
