@@ -1,32 +1,39 @@
 """`fit` and `select`: the data-frame interface."""
 
-import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from jaxic._analysis import ranking
-from jaxic._analysis.fit import Fit, failure
+from jaxic._analysis.failures import failure
+from jaxic._analysis.fit import Fit, chosen
 from jaxic._analysis.selection import Selection
-from jaxic._analysis.shared import fit_what_is_shared
-from jaxic._base.choices import SEARCHES, Criterion, Estimator, Missing, Risk, Search
+from jaxic._analysis.shared import fit_what_is_shared, read_analysis
+from jaxic._base.choices import SEARCHES, Criterion, Estimator, Missing, Risk, Search, SmallSample
 from jaxic._base.errors import FitError, InputError, check_choice, spell_checked, warn
-from jaxic._base.method import Method, checked_method
 from jaxic._base.status import Status
 from jaxic._frames import formulas, terms
-from jaxic._frames.request import Request
-from jaxic._frames.sample import Sample, read_sample
+from jaxic._frames.request import DEFAULT_FOLDS, Request
+from jaxic._frames.sample import Sample
 from jaxic._likelihoods.family import Family
+from jaxic._likelihoods.known import KnownOutcome
 from jaxic._likelihoods.outcome import Outcome
-from jaxic._models.binding import bind
 from jaxic._runtime.precision import in_float64
 from jaxic._search.job import job_for
 from jaxic._search.scorer import Scorer
 from jaxic._search.strategies import Listed, Plan, plan_for
 from jaxic._weighting.classes import Propensity
 from jaxic._weighting.known import KnownPropensity
+
+Side: TypeAlias = str | Iterable[str]  # a right-hand side, or column names
+
+
+class Learner(Protocol):
+    """Anything with scikit-learn's `fit`, and `predict` or `predict_proba`."""
+
+    def fit(self, z: Any, y: Any, /) -> Any: ...
 
 
 @spell_checked
@@ -35,24 +42,29 @@ def fit(
     formula: str,
     frame: Any,
     *,
-    treatment: str,
-    confounders: str | Sequence[str] | None = None,
-    criterion: Criterion = "dric",
+    treatment: str | Sequence[str],
+    confounders: Side | Mapping[str, Side] | None = None,
+    criterion: Criterion | None = None,
     target: str | Mapping[Any, float] = "ATE",
     treated: Any = None,
     family: str | Family = "gaussian",
-    propensity: str | Propensity | KnownPropensity = "logit",
-    outcome_model: str | Sequence[str] | Outcome | None = None,
+    propensity: str | Propensity | KnownPropensity | Learner = "logit",
+    outcome_model: Side | Outcome | KnownOutcome | Learner | None = None,
     estimator: Estimator | None = None,
     risk: Risk = "target",
-    small_sample: bool = False,
+    small_sample: SmallSample | None = None,
     cluster: str | None = None,
     weights: str | None = None,
     offset: str | None = None,
     trials: str | None = None,
-    censoring: bool | str | Sequence[str] = False,
-    stabilize: bool = False,
+    frequency: str | None = None,
+    id: str | None = None,
+    time: str | None = None,
+    dropout: str | None = None,
+    censoring: bool | Side = False,
+    stabilize: bool | Side | None = None,
     truncate: float | None = None,
+    folds: int | str = DEFAULT_FOLDS,
     missing: Missing = "drop",
     optimizer: Any = None,
 ) -> Fit:
@@ -61,39 +73,57 @@ def fit(
     Args:
         formula: Such as `"y ~ treat * age"`. A formula is Python code: never run an untrusted one.
         frame: A pandas or Polars data frame.
-        treatment: The name of the column that gives each row's arm.
-        confounders: A right-hand side, or a list of column names. Optional if the propensity is
-            known.
-        criterion: `"dric"`, `"ipwic"`, `"adric"` or `"qicw"`.
+        treatment: The column that gives each row's arm or dose. For wide data, a list of them in
+            time order.
+        confounders: A right-hand side, or a sequence of column names; for wide data, a mapping from
+            each treatment to its own. Optional if the propensity is known.
+        criterion: `"dric"`, `"ipwic"`, `"adric"` or `"qicw"`. By default DRIC for arms at one time,
+            ADRIC with a learner or a `KnownOutcome`, and IPWIC for a dose or a history.
         target: `"ATE"`, `"ATT"`, `"ATU"`, `"ATO"`, or `{arm label: d}`.
         treated: The arm that ATT means. Required unless the arms are 0 and 1, or False and True.
         family: A name such as `"binomial"`, or a `Family`.
-        propensity: `"logit"`, `"probit"`, `"balance"`, a `KnownPropensity`, or a `Propensity`
-            whose `z` is the confounders' design row, intercept first.
-        outcome_model: A right-hand side to fit in each arm, or an `Outcome`. By default, the
-            confounders and the formula's covariates.
+        propensity: `"logit"`, `"probit"`, `"balance"`, or `"normal"` for a dose; a
+            `KnownPropensity`; a `Propensity` whose `z` is the confounders' design row, intercept
+            first; or a scikit-learn classifier, to be cross-fitted.
+        outcome_model: A right-hand side to fit in each arm, an `Outcome`, a `KnownOutcome`, or a
+            scikit-learn estimator. By default, the confounders and the formula's covariates.
         estimator: For QICw, `"ipw"` (the default) or `"dr"`.
         risk: `"target"`, or `"observed"` to score on the observed assignments.
-        small_sample: Correct the penalty for leverage.
-        cluster: The column that groups dependent rows.
-        weights: The column of sampling weights.
+        small_sample: `"loo"` for the leave-one-out penalty, which is the default for a dose, or
+            True to correct the penalty for leverage.
+        cluster: The column that groups dependent rows, or people.
+        weights: The column of sampling weights. A row of weight zero counts as absent.
         offset: The column added to the linear index, such as the log of an exposure.
         trials: The column of binomial trials.
+        frequency: The column that says how many independent units each row stands for.
+        id: For long data, the column that names each row's person.
+        time: For long data, the column of numbers or dates that orders a person's rows.
+        dropout: For long data, the 0/1 column that marks a person's last row before loss.
         censoring: Weight for missing outcomes instead of dropping them. True models them on the
-            confounders and the treatment; a right-hand side replaces those.
-        stabilize: Multiply each weight by its arm's share of the rows.
-        truncate: Hold every propensity between this and one minus this.
+            confounders and the treatment; a right-hand side replaces those. In long data, it is
+            the model of `dropout`.
+        stabilize: For arms at one time, multiply each weight by its arm's share of the rows. A dose
+            or a history is stabilised by default, and a right-hand side gives the numerator's model.
+        truncate: Hold every propensity between this and one minus this. For a dose or a history,
+            hold the weights between those quantiles of theirs.
+        folds: For learners, how many folds, or the column that holds each row's fold.
         missing: `"drop"` incomplete rows with a warning, or `"raise"`.
         optimizer: An optax optimiser to run before Newton's method.
     """
-    request, method = _understood(locals())
-    sample, model, data = read_sample(request, frame, method.doubly_robust)
-    model, units = bind(model, data, method)
-    job = job_for(model, units, method, 0)
-    shared, prepared = fit_what_is_shared(sample, model, units, job, lambda _: None)
+    request = Request(
+        formula=formula, treatment=treatment, confounders=confounders, criterion=criterion,
+        target=target, treated=treated, family=family, propensity=propensity,
+        outcome_model=outcome_model, estimator=estimator, risk=risk, small_sample=small_sample,
+        cluster=cluster, weights=weights, offset=offset, trials=trials, frequency=frequency, id=id,
+        time=time, dropout=dropout, censoring=censoring, stabilize=stabilize, truncate=truncate,
+        folds=folds, missing=missing, optimizer=optimizer,
+    )  # fmt: skip
+    analysis = read_analysis(request, frame)[1]()
+    job = job_for(analysis.model, analysis.units, analysis.method, 0)
+    shared, prepared = fit_what_is_shared(analysis, job, lambda _: None)
     mask = np.ones(len(shared.parameter_names), bool)
-    optional = terms.optional_names(sample.design)
-    return Fit(shared, prepared, mask, prepared.largest, formula, optional)
+    candidate = chosen(shared, prepared, mask, prepared.largest, formula)
+    return Fit(candidate, formula, terms.optional_names(shared.sample))
 
 
 @spell_checked
@@ -102,24 +132,29 @@ def select(
     formula: str,
     frame: Any,
     *,
-    treatment: str,
-    confounders: str | Sequence[str] | None = None,
-    criterion: Criterion = "dric",
+    treatment: str | Sequence[str],
+    confounders: Side | Mapping[str, Side] | None = None,
+    criterion: Criterion | None = None,
     target: str | Mapping[Any, float] = "ATE",
     treated: Any = None,
     family: str | Family = "gaussian",
-    propensity: str | Propensity | KnownPropensity = "logit",
-    outcome_model: str | Sequence[str] | Outcome | None = None,
+    propensity: str | Propensity | KnownPropensity | Learner = "logit",
+    outcome_model: Side | Outcome | KnownOutcome | Learner | None = None,
     estimator: Estimator | None = None,
     risk: Risk = "target",
-    small_sample: bool = False,
+    small_sample: SmallSample | None = None,
     cluster: str | None = None,
     weights: str | None = None,
     offset: str | None = None,
     trials: str | None = None,
-    censoring: bool | str | Sequence[str] = False,
-    stabilize: bool = False,
+    frequency: str | None = None,
+    id: str | None = None,
+    time: str | None = None,
+    dropout: str | None = None,
+    censoring: bool | Side = False,
+    stabilize: bool | Side | None = None,
     truncate: float | None = None,
+    folds: int | str = DEFAULT_FOLDS,
     missing: Missing = "drop",
     optimizer: Any = None,
     keep: str | Sequence[str] | None = None,
@@ -136,36 +171,39 @@ def select(
         search: `"exhaustive"`, `"forward"`, `"backward"` or `"stepwise"`. `"auto"` is exhaustive
             while that is quick, and otherwise stepwise.
     """
-    request, method = _understood(locals())
+    request = Request(
+        formula=formula, treatment=treatment, confounders=confounders, criterion=criterion,
+        target=target, treated=treated, family=family, propensity=propensity,
+        outcome_model=outcome_model, estimator=estimator, risk=risk, small_sample=small_sample,
+        cluster=cluster, weights=weights, offset=offset, trials=trials, frequency=frequency, id=id,
+        time=time, dropout=dropout, censoring=censoring, stabilize=stabilize, truncate=truncate,
+        folds=folds, missing=missing, optimizer=optimizer, candidates=candidates,
+    )  # fmt: skip
     check_choice("search", search, SEARCHES)
     if candidates is not None and (keep is not None or search not in ("auto", "exhaustive")):
         raise InputError("Listed candidates are all scored as written, so omit keep and search.")
-    sample, model, data = read_sample(request, frame, method.doubly_robust)
-    n_extra = model.likelihood._n_free_extra
-    if candidates is None:
-        plan = plan_for(terms.from_formula(sample.design, keep, sample.factor, n_extra), search)
-    else:
-        plan = plan_for(terms.from_list(sample.design, n_extra), search)
-    model, units = bind(model, data, method)
-    plan = ranking.settled(plan, model, units, method)
-    job = job_for(model, units, method, plan.expected)
+    analysis, trained = read_analysis(request, frame)
+    sample, over_theta = analysis.sample, analysis.model.likelihood.over_theta
+    space = (
+        terms.from_list(sample, over_theta)
+        if candidates
+        else terms.from_formula(sample, keep, over_theta)
+    )
+    plan = ranking.settled(plan_for(space, search), analysis)
+
+    analysis = trained()
+    job = job_for(analysis.model, analysis.units, analysis.method, plan.expected)
     scorer_for = functools.partial(Scorer, fields=ranking.FIELDS, batch=plan.batch)
-    shared, prepared = fit_what_is_shared(sample, model, units, job, scorer_for)
+    shared, prepared = fit_what_is_shared(analysis, job, scorer_for)
     scorer = scorer_for(prepared)
     table, mask = ranking.run(plan, shared, scorer)
     if status := Status(table["status"].iloc[0]):
         raise FitError(f"Every candidate failed. In the smallest, {failure(shared, mask, status)}.")
+    best = _formula_of(sample, plan, mask)
+    candidate = chosen(shared, prepared, mask, scorer.solution(mask), best)
     if unfinished := (table["status"] == Status.NOT_CONVERGED).sum():
         warn(f"{unfinished:,} candidates are unranked: {Status.NOT_CONVERGED.message}.")
-    chosen = _formula_of(sample, plan, mask)
-    best = Fit(shared, prepared, mask, scorer.solution(mask), chosen, table["terms"].iloc[0])
-    return Selection(table, best, plan)
-
-
-def _understood(arguments: dict[str, Any]) -> tuple[Request, Method]:
-    names = {field.name for field in dataclasses.fields(Request)} & arguments.keys()
-    options = (arguments[name] for name in ("criterion", "estimator", "risk", "small_sample"))
-    return Request(**{name: arguments[name] for name in names}), checked_method(*options)
+    return Selection(table, Fit(candidate, best, table["terms"].iloc[0]), plan, shared)
 
 
 def _formula_of(sample: Sample, plan: Plan, mask: np.ndarray) -> str:

@@ -5,13 +5,10 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from jaxic._analysis.shared import Shared
-from jaxic._base.method import Method
+from jaxic._analysis.shared import Analysis, Shared
 from jaxic._base.status import Status
 from jaxic._criteria.candidate import Score
-from jaxic._data.units import Units
 from jaxic._frames import rank
-from jaxic._models.binding import BoundModel
 from jaxic._search import strategies
 from jaxic._search.job import is_tabulated
 from jaxic._search.scorer import Scorer
@@ -23,10 +20,11 @@ _QUICK_CANDIDATE_ROWS = 2**25
 FIELDS = ("value", "loss", "penalty", "status", "solution")
 
 
-def settled(plan: Plan, model: BoundModel, units: Units, method: Method) -> Plan:
+def settled(plan: Plan, analysis: Analysis) -> Plan:
     """The plan with a search in place of "auto"."""
     if plan.search != "auto" or isinstance(plan.space, Listed):
         return plan
+    _, method, model, units = analysis
     limit = _QUICK_CANDIDATES
     if not is_tabulated(model, units, method, limit):
         limit = min(limit, max(_QUICK_CANDIDATE_ROWS // len(units.y), plan.expected))

@@ -1,19 +1,26 @@
 """The exception and warning classes, and the checks on option names."""
 
-import difflib
 import functools
 import inspect
 import numbers
+import re
 import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections import ChainMap
+from collections.abc import Callable, Iterable, Mapping
+from itertools import zip_longest
 from pathlib import Path
 from types import FrameType
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
+# Other tools' names for the very same thing.
+_SYNONYMS = {
+    "atc": "ATU", "logit": "binomial", "logistic": "binomial", "bernoulli": "binomial",
+    "normal": "gaussian", "linear": "gaussian", "negbin": "negative_binomial", "t": "student_t",
+}  # fmt: skip
 _PACKAGE = str(Path(__file__).parent.parent / "_")
 
 
@@ -33,16 +40,26 @@ class JaxicWarning(UserWarning):
     """The base of every warning that jaxic gives."""
 
 
-def warn(message: str) -> None:
-    """Warn at the caller's own line, however deep in the package the cause was found."""
-    level = 1
-    frame: FrameType | None = sys._getframe()
+def _callers_frame() -> tuple[FrameType | None, int]:
+    """The nearest frame outside the package, and how far up it is."""
+    level = 0
+    frame: FrameType | None = sys._getframe(1)
     while frame and (
         frame.f_code.co_filename.startswith(_PACKAGE)
         or frame.f_globals.get("__name__") == "contextlib"
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, JaxicWarning, stacklevel=level)
+    return frame, level
+
+
+def warn(message: str) -> None:
+    """Warn at the caller's own line, however deep in the package the cause was found."""
+    warnings.warn(message, JaxicWarning, stacklevel=_callers_frame()[1] + 1)
+
+
+def callers_variables() -> Mapping[str, Any]:
+    frame = _callers_frame()[0]
+    return ChainMap(dict(frame.f_locals), frame.f_globals) if frame else {}
 
 
 def first_line(error: Exception) -> str:
@@ -56,12 +73,28 @@ def listing(names: Iterable[object], limit: int = 8) -> str:
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
-    """The error for a name that is not among `known`, with the nearest one that is."""
-    by_spelling = {str(option).lower(): option for option in known}
-    nearest = difflib.get_close_matches(str(name).lower(), by_spelling, n=1, cutoff=0.5)
-    hint = f" Did you mean {by_spelling[nearest[0]]!r}?" if nearest else ""
-    choices = listing(by_spelling.values(), 12)
-    return InputError(f"Unknown {kind} {name!r}.{hint} The choices are {choices}.")
+    """The error for a name that is not among `known`, with the one that it misspells, if any."""
+    known = list(known)
+    synonym = _SYNONYMS.get(_letters(name))
+    same = [option for option in known if _letters(option) == _letters(name) or option == synonym]
+    near = same or [option for option in known if _is_a_slip(_letters(name), _letters(option))]
+    hint = f" Did you mean {near[0]!r}?" if len(near) == 1 else ""
+    return InputError(f"Unknown {kind} {name!r}.{hint} The choices are {listing(known, 15)}.")
+
+
+def _letters(name: object) -> str:
+    return re.sub(r"[\s_.-]", "", str(name).lower())
+
+
+def _is_a_slip(typed: str, meant: str) -> bool:
+    """One letter wrong, missing, added or swapped. A prefix or a digit makes another name."""
+    if min(len(typed), len(meant)) < 4 or typed[0] != meant[0]:
+        return False
+    start = next(k for k, (a, b) in enumerate(zip_longest(typed + "<", meant + ">")) if a != b)
+    a, b = typed[start:], meant[start:]
+    if any(char.isdigit() for char in a[:1] + b[:1]):
+        return False
+    return a[1:] in (b, b[1:]) or a == b[1:] or (a[:2] == b[:2][::-1] and a[2:] == b[2:])
 
 
 def check_choice(kind: str, name: object, known: Iterable[str]) -> None:

@@ -10,7 +10,7 @@ def require(module: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = module.partition(".")[0]
+        package = module.partition(".")[0].replace("sklearn", "scikit-learn")
         raise JaxicError(
             f"{purpose} needs {package}. Install it with: python -m pip install {package}"
         ) from error

@@ -3,16 +3,43 @@
 import argparse
 import unicodedata
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from jaxic import __version__
 from jaxic._base import choices
 from jaxic._base.errors import InputError, check_choice, unknown
 
-PLOTS = ("ranking", "overlap", "balance", "effects", "inclusion")
-TABLES = ("ranking", "coefficients", "effects", "balance", "inclusion")
+PLOTS = ("ranking", "overlap", "balance", "effects", "inclusion", "survival", "weights")
+TABLES = ("ranking", "coefficients", "effects", "balance", "inclusion", "survival", "periods")
+_CORRECTIONS = {"leverage": True, "loo": "loo", "none": False}
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
+    # These two began as switches, so a word after one may be the file or the formula.
+    words = list(argv)
+    for k in reversed(range(len(words) - 1)):
+        if words[k] == "--small-sample" and words[k + 1] in _CORRECTIONS:
+            words[k : k + 2] = ["=".join(words[k : k + 2])]
+    words = ["--small-sample=leverage" if word == "--small-sample" else word for word in words]
+    parser, commands = _parser()
+    options, unread = parser.parse_known_args(
+        ["--stabilize=" if w == "--stabilize" else w for w in words]
+    )
+    if unread and "--stabilize" in words and not unread[0].startswith("-"):
+        options, unread = parser.parse_known_args(words)
+    command = commands.choices[options.command]
+    if unread and unread[0].startswith("-"):
+        command.error(str(unknown("option", unread[0], command._option_string_actions)))
+    if unread:
+        command.error(f"Unexpected {unread[0]!r}. Put quotes around a formula that has spaces.")
+    if options.treatment is None:
+        command.error("--treatment is required.")
+    options.small_sample = _CORRECTIONS.get(options.small_sample)
+    options.stabilize = True if options.stabilize == "" else options.stabilize
+    return options
+
+
+def _parser() -> tuple[argparse.ArgumentParser, Any]:
     parser = argparse.ArgumentParser(
         prog="jaxic", description="Fit and select causal models by IPWIC and DRIC."
     )
@@ -31,16 +58,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         if name == "select":
             _add_search(command)
         _add_files(command)
-
-    options, unread = parser.parse_known_args(argv)
-    command = commands.choices[options.command]
-    if unread and unread[0].startswith("-"):
-        command.error(str(unknown("option", unread[0], command._option_string_actions)))
-    if unread:
-        command.error(f"Unexpected {unread[0]!r}. Put quotes around a formula that has spaces.")
-    if options.treatment is None:
-        command.error("--treatment is required.")
-    return options
+    return parser, commands
 
 
 def _text(value: str) -> str:
@@ -69,43 +87,70 @@ def _adder(group: argparse._ArgumentGroup) -> Callable[..., None]:
 
 
 def _add_model(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata or SAS data")
+    command.add_argument(
+        "file", metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata, SAS or SPSS data"
+    )
     command.add_argument(
         "formula", metavar="FORMULA", type=_text, help="such as 'y ~ treat + age + `pay 1975`'"
     )
     group = command.add_argument_group("model")
     add = _adder(group)
-    add("--treatment", "COLUMN", "the column that gives each row's arm")
-    add("--confounders", "RHS", "such as 'age + C(region)'")
-    _choice(group, "--criterion", choices.CRITERIA, "default dric")
+    add("--treatment", "COLUMN", "each row's arm or dose; for wide data, 'a1,a2' in time order")
+    add(
+        "--confounders",
+        "RHS",
+        "such as 'age + C(region)'; for wide data, one for each: 'x1; x1 + a1 + x2'",
+    )
+    _choice(
+        group, "--criterion", choices.CRITERIA, "default dric, or ipwic for a dose or a history"
+    )
     add("--target", "TARGET", "ATE (default), ATT, ATU, ATO, or factors by arm such as 'A=1,B=0.5'")
     add("--treated", "ARM", "the arm that ATT means, unless the arms are 0 and 1")
     _choice(group, "--family", choices.FAMILIES, "default gaussian")
+    _choice(group, "--link", ("logit", "probit", "cloglog", "log", "identity"), "for binomial")
     add("--scale", "SCALE", "the gaussian family's scale: a number, or 'estimate'")
     _choice(group, "--robust", ("density-power", "gamma"), "a loss that resists outliers")
     add("--power", "NUMBER", "of the robust loss; default 0.5", float)
     add("--outcome-model", "RHS", "fitted in each arm; default the confounders and covariates")
     _choice(group, "--estimator", choices.ESTIMATORS, "for qicw; default ipw")
     _choice(group, "--risk", choices.RISKS, "default target")
-    group.add_argument(
-        "--small-sample", action="store_true", help="correct the penalty for leverage"
+    _choice(
+        group, "--small-sample", [*_CORRECTIONS], "alone, leverage; default none, or loo for a dose"
     )
     add("--offset", "COLUMN", "added to the linear index")
     add("--trials", "COLUMN", "binomial trials")
 
     group = command.add_argument_group("weights")
     add = _adder(group)
-    _choice(group, "--propensity", choices.PROPENSITIES, "default logit")
+    _choice(
+        group,
+        "--propensity",
+        (*choices.PROPENSITIES, "normal"),
+        "default logit; normal is for a dose",
+    )
     add("--known-propensity", "COLUMN", "the treated arm's probability, or 'A=pa,B=pb,C=pc'")
     add("--weights", "COLUMN", "sampling weights")
+    add("--frequency", "COLUMN", "how many units each row stands for")
     add("--cluster", "COLUMN", "groups of dependent rows")
     group.add_argument(
         "--censoring", nargs="?", const=True, type=_text, metavar="RHS",
         help="weight for missing outcomes; default model the confounders and treatment",
     )  # fmt: skip
-    group.add_argument("--stabilize", action="store_true", help="use stabilised weights")
+    group.add_argument(
+        "--stabilize", nargs="?", const=True, type=_text, metavar="RHS",
+        help="use stabilised weights; for a dose or a history, with this numerator model",
+    )  # fmt: skip
+    group.add_argument(
+        "--no-stabilize", dest="stabilize", action="store_const", const=False,
+        help="for a dose or a history, which is stabilised by default",
+    )  # fmt: skip
     add("--truncate", "NUMBER", "hold propensities between this and one minus this", float)
     _choice(group, "--missing", choices.MISSING, "what to do with incomplete rows; default drop")
+
+    add = _adder(command.add_argument_group("long data"))
+    add("--id", "COLUMN", "each row's person")
+    add("--time", "COLUMN", "numbers or dates that order a person's rows")
+    add("--dropout", "COLUMN", "1 on a person's last row before loss; --censoring gives its model")
 
 
 def _add_search(command: argparse.ArgumentParser) -> None:
@@ -127,6 +172,10 @@ def _add_files(command: argparse.ArgumentParser) -> None:
     add = _adder(group)
     _choice(group, "--contrast", choices.CONTRASTS, "default difference")
     add("--reference", "ARM", "the arm that others are compared with")
+    group.add_argument(
+        "--at", action="append", type=_text, metavar="VALUES",
+        help="doses such as '5,10', or a regime such as 'late=0,0,1'; repeat for each regime",
+    )  # fmt: skip
     add("--by", "COLUMN", "effects by subgroup")
     group.add_argument("--alpha", type=float, default=0.05, help="default 0.05, for 95%% intervals")
     _choice(group, "--format", ("table", "json", "csv"), "default table")

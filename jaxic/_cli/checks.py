@@ -26,6 +26,8 @@ def check_flags(options: argparse.Namespace) -> None:
         "--scale is for the gaussian family.": (
             options.scale is not None and options.family not in (None, "gaussian")
         ),
+        "--link is for the binomial family.": options.link and options.family != "binomial",
+        "Survival needs --id and --time.": "survival" in shown and options.id is None,
         "Give --propensity or --known-propensity, not both.": (
             options.propensity is not None and options.known_propensity is not None
         ),
@@ -44,7 +46,7 @@ def check_flags(options: argparse.Namespace) -> None:
 
     taken = {Path(options.file).resolve()}
     for path in [*(path for _, path in plots), *map(Path, filter(None, [options.output]))]:
-        if path.resolve() in taken:
+        if path.resolve() in taken and (path.is_file() or not path.exists()):
             raise InputError(f"Writing {str(path)!r} would replace the input or another output.")
         if path.is_dir() or not path.parent.is_dir():
             raise InputError(

@@ -22,14 +22,27 @@ _MARKS = {
 }
 # A comma comes last because it may be a decimal mark.
 _DELIMITERS = "\t;|,"
+_NOT_TEXT = (
+    "The file is not text. Give it the extension of its format, such as .dta, or save it as CSV."
+)
+_OTHER_FORMATS = {
+    (b"RDX", b"X\n"): "R's own format, which is not supported. Save it with write.csv()",
+    (b"PK",): "a zip archive or a workbook. Unpack it, or name it .xlsx",
+    (b"PAR1",): "Parquet. Name it .parquet",
+    (b"$FL2", b"$FL3"): "SPSS data. Name it .sav",
+    (b"<stata_dta>",): "Stata data. Name it .dta",
+    (b"\xd0\xcf\x11\xe0",): "an older workbook. Name it .xls",
+}
 
 
 def decode(content: bytes, encoding: str | None) -> str:
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     head = content[:2000]
     even, odd = head[::2].count(0), head[1::2].count(0)
-    if not marked and max(even, odd) > len(head) / 4:
+    if not marked and max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 50:
         marked = "utf-16-le" if odd > even else "utf-16-be"
+    if not (marked or (encoding or "").lower().startswith(("utf-16", "utf16", "utf-32", "utf32"))):
+        _refuse_binary(content)
     try:
         text = content.decode(encoding or marked or "utf-8")
     except LookupError as error:
@@ -42,8 +55,16 @@ def decode(content: bytes, encoding: str | None) -> str:
         warn(f"{found} The file is read as Windows-1252. If names look wrong, pass --encoding.")
         return decode(content, "cp1252")
     if "\0" in text:
-        raise InputError("The file is not text. Give it the extension of its format, such as .dta.")
+        raise InputError(_NOT_TEXT)
     return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _refuse_binary(content: bytes) -> None:
+    for start, kind in _OTHER_FORMATS.items():
+        if content.startswith(start) and b"\0" in content[:4000]:
+            raise InputError(f"The file is not text: it looks like {kind}.")
+    if b"\0" in content:
+        raise InputError(_NOT_TEXT)
 
 
 def split(text: str, delimiter: str | None) -> tuple[list[Row], str]:
@@ -52,22 +73,28 @@ def split(text: str, delimiter: str | None) -> tuple[list[Row], str]:
         delimiter, text = delimiter or declared[1], text[declared.end() :]
     if delimiter is None:
         delimiter = max(_DELIMITERS, key=lambda each: _regularity(text[:1_000_000], each))
-    delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
+        # Spaces, as R's write.table has them, come last: a label or a decimal may hold the others.
+        if 2 * _regularity(text[:1_000_000], delimiter) <= _regularity(
+            text[:1_000_000], " "
+        ) or re.match(r'\s*"[^"]*" +"', text):
+            delimiter = " "
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter, delimiter)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise InputError(f"--delimiter must be one character, or 'tab', not {delimiter!r}.")
     # Unless it is strict, the reader lets a stray quote swallow the rows after it.
-    reader = _reader(text, delimiter, strict=True)
-    try:
-        return [(reader.line_num, cells) for cells in reader], delimiter
-    except csv.Error as error:
-        raise InputError(
-            f"Line {reader.line_num} cannot be read; check its quotes: {error}."
-        ) from error
+    faults = []
+    for escape in (None, "\\"):  # R's write.table puts a backslash before a quote
+        reader = _reader(text, delimiter, strict=True, escapechar=escape)
+        try:
+            return [(reader.line_num, cells) for cells in reader], delimiter
+        except csv.Error as error:
+            faults.append(f"Line {reader.line_num} cannot be read; check its quotes: {error}.")
+    raise InputError(faults[0])
 
 
-def _reader(text: str, delimiter: str, strict: bool = False) -> Any:
+def _reader(text: str, delimiter: str, **options: Any) -> Any:
     return csv.reader(
-        io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=strict
+        io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, **options
     )
 
 

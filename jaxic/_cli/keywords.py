@@ -6,7 +6,9 @@ from typing import Any
 import pandas as pd
 
 from jaxic._base.errors import InputError
+from jaxic._cli.usage import treatments
 from jaxic._frames.columns import column
+from jaxic._likelihoods.binary import Binomial
 from jaxic._likelihoods.families import Gaussian
 from jaxic._likelihoods.robust import DensityPower, GammaDivergence
 from jaxic._weighting.known import KnownPropensity
@@ -14,13 +16,21 @@ from jaxic._weighting.known import KnownPropensity
 _UNCHANGED = (
     "treatment", "confounders", "criterion", "propensity", "outcome_model", "estimator", "risk",
     "small_sample", "cluster", "weights", "offset", "trials", "censoring", "stabilize", "truncate",
-    "missing", "keep", "candidates", "search",
+    "missing", "frequency", "id", "time", "dropout", "keep", "candidates", "search",
 )  # fmt: skip
 
 
 def keywords(options: argparse.Namespace, frame: pd.DataFrame) -> dict[str, Any]:
-    treatment = column(frame, options.treatment)
+    names = treatments(options, frame.columns)
+    treatment = column(frame, names[0])
     given = {name: getattr(options, name, None) for name in _UNCHANGED}
+    if len(names) > 1:
+        sides = (options.confounders or "").split(";")
+        if len(sides) != len(names):
+            raise InputError(
+                f"Give --confounders for each of the {len(names)} treatments, with ';' between."
+            )
+        given |= {"treatment": names, "confounders": dict(zip(names, sides, strict=True))}
     given |= {"family": _family(options), "treated": arm(options.treated, treatment)}
     given["target"] = options.target
     if "=" in (options.target or ""):
@@ -30,6 +40,23 @@ def keywords(options: argparse.Namespace, frame: pd.DataFrame) -> dict[str, Any]
         is_list = "=" in known and known not in frame.columns
         given["propensity"] = KnownPropensity(_by_arm(known, treatment) if is_list else known)
     return {name: value for name, value in given.items() if value is not None}
+
+
+def regimes(texts: list[str] | None, treatment: pd.Series, is_dose: bool) -> Any:
+    """`--at`, as `effects` takes it."""
+
+    def values(text: str) -> list[Any]:
+        parts = [part.strip() for part in text.split(",")]
+        return [_number(part, "--at") if is_dose else arm(part, treatment) for part in parts]
+
+    if texts is None:
+        return None
+    if not all("=" in text for text in texts):
+        return [value for text in texts for value in values(text)]
+    named = {
+        name.strip(): values(rest) for name, _, rest in (text.partition("=") for text in texts)
+    }
+    return {name: own[0] if len(own) == 1 else own for name, own in named.items()}
 
 
 def arm(text: str | None, treatment: pd.Series) -> Any:
@@ -58,7 +85,9 @@ def _number(text: str, flag: str) -> float:
 
 
 def _family(options: argparse.Namespace) -> Any:
-    family = options.family or "gaussian"
+    family: Any = options.family or "gaussian"
+    if options.link is not None:
+        family = Binomial(options.link)
     if options.scale is not None:
         family = Gaussian(
             "estimate" if options.scale == "estimate" else _number(options.scale, "--scale")

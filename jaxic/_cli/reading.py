@@ -1,6 +1,7 @@
 """A data file of any supported format, as a frame."""
 
 import argparse
+import functools
 import gzip
 import warnings
 from collections.abc import Callable
@@ -12,6 +13,7 @@ import pandas as pd
 from jaxic._base.errors import InputError, JaxicError, check_choice, listing, unknown
 from jaxic._base.optional import require
 from jaxic._cli import cells, delimited
+from jaxic._cli.usage import Usage
 
 _Reader = Callable[[Path, argparse.Namespace], pd.DataFrame]
 
@@ -36,8 +38,7 @@ def read(options: argparse.Namespace) -> pd.DataFrame:
 
 
 def _typed(rows: list[delimited.Row], options: argparse.Namespace, usual: str | None) -> Any:
-    mentioned = " ".join(str(value) for value in vars(options).values())
-    return cells.to_frame(rows, options.treatment, mentioned.__contains__, options.decimal, usual)
+    return cells.to_frame(rows, Usage(options), options.decimal, usual)
 
 
 def _text(path: Path, options: argparse.Namespace) -> pd.DataFrame:
@@ -57,8 +58,10 @@ def _excel(path: Path, options: argparse.Namespace) -> pd.DataFrame:
         tables = pd.read_excel(path, None, header=None, dtype=object, keep_default_na=False)
 
     def text(value: Any) -> str:
-        # With an exponent, a number cannot be mistaken for one with a thousands separator.
-        return f"{value:.17e}" if isinstance(value, float) and value == value else str(value)
+        is_number = (
+            isinstance(value, int | float) and not isinstance(value, bool) and value == value
+        )
+        return cells.Number(value) if is_number else str(value)
 
     sheets = {
         name: [(k + 1, list(map(text, row))) for k, row in enumerate(table.to_numpy().tolist())]
@@ -69,7 +72,7 @@ def _excel(path: Path, options: argparse.Namespace) -> pd.DataFrame:
     found = [
         name
         for name, rows in sheets.items()
-        if cells.header_position(rows, options.treatment) is not None
+        if cells.header_position(rows, Usage(options)) is not None
     ]
     if options.sheet is None and len(found) > 1:
         raise InputError(f"The sheets {listing(found)} all hold the treatment. Pass --sheet.")
@@ -77,40 +80,68 @@ def _excel(path: Path, options: argparse.Namespace) -> pd.DataFrame:
 
 
 def _parquet(path: Path, options: argparse.Namespace) -> pd.DataFrame:
-    require("pyarrow", "Reading Parquet")
-    frame = pd.read_parquet(path)
-    return frame.reset_index() if any(frame.index.names) else frame
+    table = require("pyarrow.parquet", "Reading Parquet").read_table(path)
+    usage, read = Usage(options), []
+    for name, values in zip(table.column_names, table.columns, strict=True):
+        try:
+            # As floats, long identifiers would lose digits.
+            read.append(
+                values.to_pandas(integer_object_nulls=True, date_as_object=False).rename(name)
+            )
+        except Exception:
+            if usage.reads(cells.tidy(name)):
+                raise
+    return pd.concat(read, axis=1)
 
 
-def _stata(path: Path, options: argparse.Namespace) -> pd.DataFrame:
-    frame, about = require("pyreadstat", "Reading Stata").read_dta(
-        str(path), encoding=options.encoding
+def _statistical(
+    reader: str, package: str, path: Path, options: argparse.Namespace
+) -> pd.DataFrame:
+    """Stata's, SAS's and SPSS's files."""
+    read = functools.partial(
+        getattr(require("pyreadstat", f"Reading {package}"), reader), str(path)
     )
-    for name, labels in about.variable_value_labels.items():
-        codes = sorted(frame[name].dropna().unique())
-        names = [labels.get(code) for code in codes]
-        # A labelled 0/1 is still an indicator, and a partly labelled column is still a number.
-        is_indicator = set(codes) <= {0, 1} and name != options.treatment
-        if None not in names and len(set(names)) == len(names) and not is_indicator:
-            frame[name] = pd.Categorical(frame[name].map(labels), names)
-    return _blank_as_missing(frame)
-
-
-def _sas(path: Path, options: argparse.Namespace) -> pd.DataFrame:
-    readers = require("pyreadstat", "Reading SAS")
-    reader = readers.read_xport if path.suffix.lower() == ".xpt" else readers.read_sas7bdat
-    return _blank_as_missing(reader(str(path), encoding=options.encoding)[0])
-
-
-def _blank_as_missing(frame: pd.DataFrame) -> pd.DataFrame:
-    for name in frame.columns[[pd.api.types.is_string_dtype(dtype) for dtype in frame.dtypes]]:
-        frame[name] = frame[name].mask(frame[name] == "")
+    read, usage = functools.partial(read, encoding=options.encoding), Usage(options)
+    try:
+        frame, about = read()
+    except Exception:  # perhaps a date or a text that is out of range, in a column that is not used
+        names = read(metadataonly=True)[1].column_names
+        used = [name for name in names if usage.reads(name)]
+        frame, about = read(usecols=used)
+        frame = frame.reindex(columns=names)
+    for name in frame.columns:
+        if (labels := about.variable_value_labels.get(name)) and not usage.as_numbers(name):
+            frame[name] = _labelled(frame[name], labels, usage)
+        elif pd.api.types.infer_dtype(frame[name]) == "date":
+            frame[name] = pd.to_datetime(
+                frame[name], errors="raise" if usage.reads(name) else "coerce"
+            )
+        if pd.api.types.is_string_dtype(frame[name].dtype):
+            frame[name] = frame[name].mask(frame[name] == "")
     return frame
+
+
+def _labelled(values: pd.Series, labels: dict[Any, str], usage: Usage) -> Any:
+    codes = sorted(values.dropna().unique())
+    names = [labels.get(code) for code in codes]
+    # A labelled 0/1 is still an indicator, and a partly labelled column is still a number.
+    if None in names or (set(codes) <= {0, 1} and values.name not in usage.treatments):
+        return values
+    apart = {
+        code: name if names.count(name) == 1 else f"{name} ({str(code).removesuffix('.0')})"
+        for code, name in zip(codes, names, strict=True)
+    }
+    return pd.Categorical(values.map(apart), [*apart.values()])
 
 
 _FORMATS: dict[str, tuple[_Reader, tuple[str, ...]]] = {
     **dict.fromkeys((".xlsx", ".xlsm", ".xls"), (_excel, ("sheet", "decimal"))),
     **dict.fromkeys((".parquet", ".pq"), (_parquet, ())),
-    **dict.fromkeys((".sas7bdat", ".xpt"), (_sas, ("encoding",))),
-    ".dta": (_stata, ("encoding",)),
-}
+    **{
+        suffix: (functools.partial(_statistical, f"read_{reader}", package), ("encoding",))
+        for suffix, reader, package in (
+            (".dta", "dta", "Stata"), (".sas7bdat", "sas7bdat", "SAS"), (".xpt", "xport", "SAS"),
+            (".sav", "sav", "SPSS"), (".zsav", "sav", "SPSS"),
+        )
+    },
+}  # fmt: skip

@@ -12,9 +12,12 @@ from jaxic import __version__
 from jaxic._analysis.api import fit, select
 from jaxic._analysis.fit import Fit
 from jaxic._analysis.selection import Selection
+from jaxic._base.errors import InputError
 from jaxic._base.optional import require
 from jaxic._cli import keywords, writing
 from jaxic._cli.checks import requested_plots
+from jaxic._cli.usage import treatments
+from jaxic._frames.columns import column
 from jaxic._report.text import page
 
 
@@ -24,23 +27,43 @@ def run(options: argparse.Namespace, frame: pd.DataFrame) -> tuple[str, dict[Pat
     if plots:
         require("matplotlib", "Plotting").use("agg")
     given = keywords.keywords(options, frame)
+    if options.by is not None:
+        column(frame, options.by)
     selection = select(options.formula, frame, **given) if options.command == "select" else None
     best = selection.best if selection else fit(options.formula, frame, **given)
 
-    contrast = {
-        "contrast": options.contrast or "difference",
-        "reference": keywords.arm(options.reference, frame[options.treatment]),
-        "alpha": options.alpha,
-    }
+    treatment, is_dose = (
+        frame[treatments(options, frame.columns)[0]],
+        options.propensity == "normal",
+    )
+    at = keywords.regimes(options.at, treatment, is_dose)
+    reference = options.reference
+    if reference is not None and not (isinstance(at, dict) and reference in at):
+        reference = (
+            keywords.regimes([reference], treatment, is_dose)[0]
+            if is_dose
+            else keywords.arm(reference, treatment)
+        )
+    common = {"at": at, "by": options.by, "alpha": options.alpha}
+    contrast = common | {"contrast": options.contrast or "difference", "reference": reference}
+    diagnostics = best.diagnostics()
     tables = {
         "coefficients": best.to_frame(options.alpha),
-        "effects": best.effects(by=options.by, **contrast),
-        "balance": best.diagnostics().balance,
+        "effects": best.effects(**contrast),
+        "balance": diagnostics.balance,
     }
+    if diagnostics.periods is not None:
+        tables["periods"] = diagnostics.periods.reset_index()
+    elif options.table == "periods":
+        raise InputError("Only a dose or a history has a table of periods.")
+    if options.table == "survival":
+        tables["survival"] = best.survival(reference=reference, **common)
     draw: dict[str, Any] = {
         "overlap": best.plot_overlap,
         "balance": best.plot_balance,
-        "effects": lambda: best.plot_effects(by=options.by, **contrast),
+        "effects": lambda: best.plot_effects(**contrast),
+        "survival": lambda: best.plot_survival(**common),
+        "weights": best.plot_weights,
     }
     if selection:
         tables = {"ranking": selection.to_frame().iloc[: options.top]} | tables
@@ -67,7 +90,7 @@ def _report(
             "jaxic": __version__,
             "formula": best.formula,
             "terms": best.terms,
-            "criterion": options.criterion or "dric",
+            "criterion": best.criterion,
             "target": options.target or "ATE",
             "search": selection.search if selection else None,
             "rows_used": best.nobs,

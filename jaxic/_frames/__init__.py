@@ -1,1 +1,1 @@
-"""Formulas and data frames to arrays, and arrays back to labelled tables."""
+"""Formulas and data frames to arrays."""

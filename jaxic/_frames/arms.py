@@ -18,6 +18,7 @@ class Arms(NamedTuple):
     column: str
     labels: tuple[Any, ...]
     treated: int | None
+    base: int | None = None  # the reference that the formula sets
 
     def position(self, label: Any) -> int:
         if np.ndim(label) or label not in self.labels:
@@ -26,8 +27,8 @@ class Arms(NamedTuple):
 
     @property
     def reference(self) -> int:
-        """The arm that others are compared with: the first that is not the treated one."""
-        return int(self.treated == 0)
+        """The arm that others are compared with: the formula's, or the first untreated one."""
+        return int(self.treated == 0) if self.base is None else self.base
 
     def needing_treated(self, purpose: str) -> int:
         if self.treated is None:
@@ -38,7 +39,7 @@ class Arms(NamedTuple):
         return self.treated
 
 
-def read_arms(series: pd.Series, treated: Any) -> tuple[Arms, np.ndarray]:
+def read_arms(series: pd.Series, treated: Any, n_units: float = 0) -> tuple[Arms, np.ndarray]:
     values = columns.labels(series)
     labels = tuple(values.categories.tolist())
     if len(labels) < 2:
@@ -46,10 +47,10 @@ def read_arms(series: pd.Series, treated: Any) -> tuple[Arms, np.ndarray]:
             f"The treatment {series.name!r} has one arm only, {listing(labels)}, in the rows used. "
             "A causal model needs two or more."
         )
-    if len(labels) > min(MAX_ARMS, max(2, len(series) // 2)):
+    if len(labels) > min(MAX_ARMS, max(2, (n_units or len(series)) // 2)):
         raise InputError(
             f"The treatment {series.name!r} takes {len(labels):,} values, so it looks continuous. "
-            f"The limit is {MAX_ARMS} arms: group it into a few."
+            f"The limit is {MAX_ARMS} arms. For a dose, pass propensity='normal'."
         )
     arms = Arms(str(series.name), labels, None)
     if treated is None and set(labels) == {0, 1}:
@@ -71,27 +72,29 @@ def target_of(target: Any, arms: Arms) -> Any:
     return treated if target == "ATT" else 1 - treated
 
 
-def probability_columns(probabilities: Any) -> list[str]:
-    named = probabilities.values() if isinstance(probabilities, Mapping) else [probabilities]
-    return [name for name in named if isinstance(name, str)]
-
-
-def known_probabilities(given: Any, frame: pd.DataFrame, used: np.ndarray, arms: Arms) -> Any:
-    """Known propensities, (N, H), for the `used` rows, which `frame` holds."""
-    if callable(given):
-        return given
+def by_arm_values(
+    given: Any, frame: pd.DataFrame, used: np.ndarray, n_given: int, arms: Arms, role: str
+) -> np.ndarray:
+    """From a column, an array or a mapping by arm, for the rows `used`, which `frame` holds."""
 
     def read(source: Any) -> np.ndarray:
         if isinstance(source, str):
             return columns.numbers(columns.column(frame, source))
-        values = as_float(source, "The known propensity")
-        return values[used] if values.shape[:1] == used.shape else values
+        values = as_float(source, role)
+        return values[used] if values.shape[:1] == (n_given,) else values
 
-    if isinstance(given, Mapping):
-        parts = [read(source) for source in _by_arm(given, arms, "The known propensity")]
-        return np.stack(np.broadcast_arrays(*parts), axis=-1)
-    values = read(given)
-    if values.shape not in ((), (len(frame),)):
+    if not isinstance(given, Mapping):
+        return read(given)
+    return np.stack(np.broadcast_arrays(*map(read, _by_arm(given, arms, role))), axis=-1)
+
+
+def known_probabilities(
+    given: Any, frame: pd.DataFrame, used: np.ndarray, n_given: int, arms: Arms
+) -> Any:
+    if callable(given):
+        return given
+    values = by_arm_values(given, frame, used, n_given, arms, "The known propensity")
+    if isinstance(given, Mapping) or values.shape not in ((), (len(frame),)):
         return values
     if len(arms.labels) != 2:
         raise InputError("With more than two arms, give KnownPropensity({arm label: column}).")

@@ -1,15 +1,20 @@
 """Columns of any dtype, as float64 numbers or as labels."""
 
-from collections.abc import Iterable, Mapping
+import re
+import unicodedata
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxic._base.errors import InputError, listing, unknown
-from jaxic._frames.formulas import Use
+from jaxic._frames.formulas import Use, is_name
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
+_ANY_DATE = re.compile(r"(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d{4})\b")
+_UNSEEN = dict.fromkeys(map(ord, "\u200b\u2060\ufeff"))
 
 
 def as_pandas(frame: Any) -> pd.DataFrame:
@@ -27,29 +32,49 @@ def as_pandas(frame: Any) -> pd.DataFrame:
     if not len(frame):
         raise InputError("The data have no rows.")
     copies_on_write = int(pd.__version__.partition(".")[0]) >= 3
-    return frame.copy(deep=not copies_on_write)
+    frame = frame.copy(deep=not copies_on_write)
+    frame.columns = pd.Index([str(name) for name in frame.columns], dtype=object)
+    return frame
 
 
 def _from_polars(series: Any) -> Any:
+    if series.dtype.is_nested() or type(series.dtype).__name__ in ("Decimal", "Int128", "Object"):
+        return pd.Series(series.to_list(), dtype=object)
     if hasattr(series.dtype, "categories") and type(series.dtype).__name__ == "Enum":
         return pd.Categorical(series.to_list(), categories=list(series.dtype.categories))
     if series.dtype.is_integer() and series.null_count():
         return pd.array(series.to_list())
-    return (
-        pd.Series(series.to_list(), dtype=object) if series.dtype.is_nested() else series.to_numpy()
-    )
+    return series.to_numpy()
 
 
 def column(frame: pd.DataFrame, name: Any) -> pd.Series:
     """One column, indexed by position, so that a shuffled or repeated index cannot misalign it."""
-    if not isinstance(name, str | int):
+    if not is_name(name):
         raise InputError(f"Expected a column's name, not {type(name).__name__}.")
-    if name not in frame.columns:
+    if (name := str(name)) not in frame.columns:
+        if re.search(r"[()*/+]", name):
+            raise InputError(
+                f"There is no column {name!r}. An option names a column, so compute it first."
+            )
         raise unknown("column", name, frame.columns)
     series = frame[name]
     if isinstance(series, pd.DataFrame):
         raise InputError(f"Several columns are named {name!r}. Rename all but one.")
+    if hasattr(getattr(series.dtype, "pyarrow_dtype", None), "index_type"):  # Arrow's categorical
+        levels = series.array.__arrow_array__().unify_dictionaries().chunk(0).dictionary.to_pylist()
+        series = pd.Series(pd.Categorical(series.tolist(), levels), name=name)
+    elif isinstance(series.dtype, pd.SparseDtype):
+        series = series.sparse.to_dense()
     return series.reset_index(drop=True)
+
+
+def words(text: str) -> list[str]:
+    """The identifiers in `text`, other than those that are called or are keywords of a call."""
+    return list(dict.fromkeys(re.findall(r"(?<![\w.])([^\W\d]\w*)\b(?!\s*(?:\(|=[^=]))", text)))
+
+
+def is_iso_date(series: pd.Series) -> bool:
+    return _kind(series) == "string" and all(map(ISO_DATE.fullmatch, series.dropna().unique()))
 
 
 def is_missing(series: pd.Series) -> np.ndarray:
@@ -71,7 +96,7 @@ def _kind(series: pd.Series) -> str:
 def numbers(series: pd.Series) -> np.ndarray:
     """float64, in which small integers cannot overflow."""
     if not holds_numbers(series):
-        _refuse_numeric_text(series)
+        refuse_numeric_text(series)
         raise InputError(
             f"Column {series.name!r} must hold numbers, but holds "
             f"{listing(series.dropna().unique(), 4)}."
@@ -95,10 +120,14 @@ def labels(series: pd.Series) -> pd.Categorical:
     return pd.Categorical(series.astype(object).infer_objects())
 
 
-def formula_frame(frame: pd.DataFrame, uses: Iterable[Use], treatment: str) -> pd.DataFrame:
+def formula_frame(
+    frame: pd.DataFrame, uses: Iterable[Use], treatments: Collection[str]
+) -> pd.DataFrame:
     """The columns that formulas read, each as numbers or as a categorical."""
     only_as_factor: dict[str, bool] = {}
+    filled = set()
     for use in uses:
+        filled |= {use.column} if use.fills_gaps else set()
         only_as_factor[use.column] = only_as_factor.get(use.column, True) and use.as_factor
     cleaned: dict[str, Any] = {}
     for name, as_factor in only_as_factor.items():
@@ -106,15 +135,19 @@ def formula_frame(frame: pd.DataFrame, uses: Iterable[Use], treatment: str) -> p
         if holds_numbers(series) and not as_factor:
             cleaned[name] = numbers(series)
             continue
-        if not (as_factor or name == treatment or isinstance(series.dtype, pd.CategoricalDtype)):
+        if not (as_factor or name in treatments or isinstance(series.dtype, pd.CategoricalDtype)):
             _check_text(series)
-        cleaned[name] = labels(series)
+        # A term may fill in a label that a categorical would not allow.
+        cleaned[name] = series.astype(object) if name in filled else labels(series)
     return pd.DataFrame(cleaned, index=pd.RangeIndex(len(frame)), copy=False)
 
 
 def _check_text(series: pd.Series) -> None:
-    _refuse_numeric_text(series)
-    if (kind := _kind(series)) != "string":
+    refuse_numeric_text(series)
+    kind = _kind(series)
+    if kind == "string" and all(map(_ANY_DATE.match, series.dropna().unique())):
+        kind = "datetime"
+    if kind != "string":
         raise InputError(
             f"Column {series.name!r} holds {kind} values. Convert it to numbers, or write "
             f"C({series.name}) to use it as a factor."
@@ -122,16 +155,19 @@ def _check_text(series: pd.Series) -> None:
     _refuse_near_duplicates(series)
 
 
-def check_arm_labels(series: pd.Series) -> None:
-    """A typing slip in the treatment must not become an arm of its own."""
+def check_labels(series: pd.Series) -> None:
+    """A typing slip must not become an arm or a category of its own."""
     if not (holds_numbers(series) or isinstance(series.dtype, pd.CategoricalDtype)):
-        _refuse_numeric_text(series, unless_all=True)
+        refuse_numeric_text(series, unless_all=True)
         _refuse_near_duplicates(series.astype(str))
 
 
 def _refuse_near_duplicates(series: pd.Series) -> None:
     spellings = pd.Series(series.dropna().unique())
-    alike = spellings[spellings.str.strip().duplicated(keep=False) | (spellings.str.strip() == "")]
+    plain = spellings.map(
+        lambda text: " ".join(unicodedata.normalize("NFC", text).translate(_UNSEEN).split())
+    )
+    alike = spellings[plain.duplicated(keep=False) | (plain == "")]
     if len(alike):
         raise InputError(
             f"Column {series.name!r} has labels that are blank or differ only in spaces: "
@@ -139,7 +175,7 @@ def _refuse_near_duplicates(series: pd.Series) -> None:
         )
 
 
-def _refuse_numeric_text(series: pd.Series, unless_all: bool = False) -> None:
+def refuse_numeric_text(series: pd.Series, unless_all: bool = False) -> None:
     text = series.dropna().astype(str)
     is_number = pd.to_numeric(
         text.str.replace(r"[\s,'$€£%]", "", regex=True), errors="coerce"

@@ -1,57 +1,64 @@
-"""Parsing formulas, and finding the columns that they read."""
+"""The terms of a formula, and the columns that they read."""
 
 import ast
 import builtins
+import functools
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from formulaic import Formula
-from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
-from formulaic.utils.code import sanitize_variable_names
 
-from jaxic._base.errors import InputError, first_line, unknown
+from jaxic._base.errors import InputError, unknown
+from jaxic._frames import algebra
+from jaxic._frames.algebra import INTERCEPT
+from jaxic._frames.scope import Scope, column_of, free_names, function_of, shown
 
-INTERCEPT = Term([Factor("1", eval_method="literal")])
+# A term that calls one of these on a column says for itself what a missing value there means.
+_FILLING = frozenset({
+    "combine_first", "fillna", "isna", "isnan", "isnull", "nan_to_num", "notna", "notnull",
+})  # fmt: skip
 
 
 class Use(NamedTuple):
     """One appearance of a column in a formula."""
 
     column: str
-    as_factor: bool  # it is the whole argument of C(), so only its labels matter
+    as_factor: bool = False  # it is the whole argument of C(), so only its labels matter
+    fills_gaps: bool = False
+    lag: int = 0  # how many of a person's rows back it is read
 
 
-def parse(text: Any, role: str) -> tuple[list[Term] | None, list[Term]]:
-    """The terms to the left of `~`, if there is one, and those to the right."""
-    if not isinstance(text, str):
-        raise InputError(f"{role} must be text such as 'y ~ a + b', not {type(text).__name__}.")
-    try:
-        formula = Formula(text)
-    except (FormulaicError, SyntaxError) as error:
-        raise InputError(f"Cannot read {role} {text!r}: {first_line(error)}") from error
-    left, right = getattr(formula, "lhs", None), getattr(formula, "rhs", formula)
-    if not all(isinstance(term, Term) for term in (*right, *(left or ()))):
-        raise InputError(f"{role} {text!r} has several parts. Join its terms with +.")
-    return (None if left is None else list(left)), list(right)
-
-
-def right_side(given: str | Sequence[str], role: str) -> list[Term]:
-    """The terms of a right-hand side, or of a list of column names, which are never evaluated."""
-    if isinstance(given, list | tuple) and all(isinstance(name, str) for name in given):
-        return [INTERCEPT, *(Term([Factor(name, eval_method="lookup")]) for name in given)]
-    left, right = parse(given, role)
+def right_side(
+    given: Any, role: str, scope: Scope | None = None, others: Sequence[str] = ()
+) -> list[Term]:
+    """The terms of a right-hand side, or of a sequence of column names, which are never evaluated."""
+    if isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping):
+        names = list(given)
+        if getattr(given, "ndim", 1) != 1 or not all(map(is_name, names)):
+            raise InputError(f"{role} must be text such as 'age + sex', or a list of column names.")
+        names = sorted(map(str, names)) if isinstance(given, set | frozenset) else names
+        return [INTERCEPT, *map(algebra.lookup, dict.fromkeys(map(str, names)))]
+    scope = scope or Scope()
+    left, right = algebra.split(given, role, scope)
     if left:
         raise InputError(
             f"{role} takes only a right-hand side, such as 'age + sex', not {given!r}."
         )
-    return right
+    return algebra.right_terms(right, role, scope, others)
+
+
+def is_name(name: Any) -> bool:
+    return isinstance(name, str) or (hasattr(name, "__index__") and not isinstance(name, bool))
 
 
 def label(term: Term) -> str:
-    return ":".join(factor.expr for factor in term.factors)
+    return ":".join(_label(factor) for factor in term.factors)
+
+
+def _label(factor: Factor) -> str:
+    return shown(factor.expr) if factor.eval_method.value == "python" else factor.expr
 
 
 def factors(term: Term) -> frozenset[str]:
@@ -68,49 +75,67 @@ def variables(terms: Iterable[Term], columns: Collection[str]) -> set[str]:
 
 def uses_of(factor: Factor, columns: Collection[str]) -> list[Use]:
     kind = factor.eval_method.value
-    found = {"literal": [], "lookup": [Use(factor.expr, False)]}.get(kind)
+    found = {"literal": [], "lookup": [Use(factor.expr)]}.get(kind)
     if found is None:
-        found = _uses_in_code(factor.expr, columns)
+        found = [
+            use
+            for use in _uses_in_code(factor.expr)
+            if use.column in columns
+            or not (use.column in TRANSFORMS or hasattr(builtins, use.column))
+        ]
     for use in found:
         if use.column not in columns:
             raise unknown("column", use.column, columns)
     return found
 
 
-def _uses_in_code(code: str, columns: Collection[str]) -> list[Use]:
-    aliases: dict[str, str] = {}
-    tree = ast.parse(sanitize_variable_names(code, {}, aliases), mode="eval")
-    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
-    called = {call.func for call in calls}
-    wrapped = {call.args[0] for call in calls if _is_call(call, "C")}
-    bound = {
-        n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
+def calls(terms: Iterable[Term]) -> list[ast.Call]:
+    code = (f.expr for term in terms for f in term.factors if f.eval_method.value == "python")
+    nodes = (node for text in code for node in ast.walk(ast.parse(text, mode="eval")))
+    return [node for node in nodes if isinstance(node, ast.Call)]
+
+
+def called(call: ast.Call) -> str:
+    return function_of(getattr(call.func, "id", "")) or getattr(call.func, "attr", "")
+
+
+@functools.lru_cache(maxsize=1024)
+def _uses_in_code(code: str) -> tuple[Use, ...]:
+    tree = ast.parse(code, mode="eval")
+    made = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    columns: dict[ast.AST, str | None] = {
+        node: column_of(node.id)
+        for node in free_names(tree)
+        if all(node is not c.func for c in made)
     }
-    bound |= {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
-    found = []
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Call) and _is_call(node, "Q"):
-            found.append(Use(str(getattr(node.args[0], "value", "")), node in wrapped))
-        elif isinstance(node, ast.Name) and node not in called and node.id not in bound:
-            name = aliases.get(node.id, node.id)
-            if name in columns or not (name in TRANSFORMS or hasattr(builtins, name)):
-                found.append(Use(name, node in wrapped))
-    return found
-
-
-def _is_call(call: ast.Call, name: str) -> bool:
-    return isinstance(call.func, ast.Name) and call.func.id == name and bool(call.args)
+    columns |= {
+        c: str(getattr(c.args[0], "value", "")) for c in made if called(c) == "Q" and c.args
+    }
+    wrapped = {call.args[0] for call in made if called(call) == "C" and call.args}
+    filled = {columns.get(node) for c in made if called(c) in _FILLING for node in ast.walk(c)}
+    lags = dict.fromkeys(columns, 0)
+    for call in made:
+        if called(call) == "lag" and call.args:
+            steps = [*call.args[1:], *(keyword.value for keyword in call.keywords), ast.Constant(1)]
+            for node in set(ast.walk(call.args[0])) & lags.keys():
+                lags[node] += k if isinstance(k := getattr(steps[0], "value", 1), int) else 1
+    return tuple(
+        Use(name, node in wrapped, name in filled, lags[node])
+        for node, name in columns.items()
+        if name is not None
+    )
 
 
 def written(terms: Sequence[Term]) -> str:
     """A right-hand side that parses back to `terms`."""
 
     def quoted(factor: Factor) -> str:
-        kind = factor.eval_method.value
-        if kind == "lookup" and not factor.expr.isidentifier():
-            return f"`{factor.expr}`"
-        is_call = re.fullmatch(r"[\w.]+\(.*\)", factor.expr)
-        return f"{{{factor.expr}}}" if kind == "python" and not is_call else factor.expr
+        kind, text = factor.eval_method.value, _label(factor)
+        if kind == "lookup" and not text.isidentifier():
+            return f"`{text}`"
+        return (
+            f"{{{text}}}" if kind == "python" and not re.fullmatch(r"[\w.]+\(.*\)", text) else text
+        )
 
     parts = [":".join(map(quoted, term.factors)) for term in terms if term != INTERCEPT]
     return " + ".join(parts or ["1"] if INTERCEPT in terms else ["0", *parts])

@@ -3,21 +3,23 @@
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 from formulaic.parser.types import Term
 
 from jaxic._base.errors import InputError, warn
 from jaxic._frames import formulas, matrices, rank
 from jaxic._frames.arms import Arms
-from jaxic._frames.matrices import Matrix
+from jaxic._frames.matrices import Matrix, Table
+from jaxic._frames.request import is_given
+from jaxic._frames.sample import Reading
 
 
-def independent_columns(terms: Sequence[Term], frame: pd.DataFrame, role: str) -> Matrix:
+def independent_columns(terms: Sequence[Term], table: Table, role: str) -> Matrix:
     """The columns of `terms`, less those that add nothing, which are named in a warning."""
-    matrix = matrices.build(terms, frame, role)
+    matrix = matrices.build(terms, table, role)
     if not matrix.names:
         raise InputError(f"There are no terms in {role}. Write '1' for an intercept alone.")
-    check_rows(len(matrix.names), len(frame), role, "Use fewer terms.")
+    n_units = len(table.frame) if table.frequency is None else table.frequency.sum()
+    check_rows(len(matrix.names), n_units, role, "Use fewer terms.")
     found = rank.aliases(rank.triangle(matrix.values))
     reasons = [rank.describe(found, matrix.names)] if found else []
     reasons += [
@@ -30,10 +32,10 @@ def independent_columns(terms: Sequence[Term], frame: pd.DataFrame, role: str) -
     return _without(matrix, found)
 
 
-def check_rows(n_columns: int, n_rows: int, role: str, remedy: str) -> None:
+def check_rows(n_columns: int, n_rows: float, role: str, remedy: str) -> None:
     if n_columns >= n_rows:
         raise InputError(
-            f"There are {n_columns} parameters in {role} but only {n_rows} rows to fit them. "
+            f"There are {n_columns} parameters in {role} but only {n_rows:.0f} rows to fit them. "
             f"{remedy}"
         )
 
@@ -59,14 +61,45 @@ def extended(matrix: Matrix, extra: Sequence[np.ndarray], names: Sequence[str]) 
     return matrix if whole.names == matrix.names else whole
 
 
-def check_each_arm(design: Matrix, arm: np.ndarray, fitted: np.ndarray, arms: Arms) -> list[str]:
+def censoring_design(
+    reading: Reading, table: Table, confounders: Matrix, treatment: dict[str, np.ndarray]
+) -> Matrix | None:
+    if not is_given(reading.request.censoring):
+        return None
+    if reading.kept.observed.all():
+        warn("No outcome is missing, so no censoring model is fitted.")
+        return None
+    if (terms := reading.parsed.censoring) is not None:
+        return independent_columns(terms, table, "the censoring model")
+    return extended(confounders, [*treatment.values()], [*treatment])
+
+
+def first_levels(matrix: Matrix) -> tuple[tuple[int, str, np.ndarray], ...]:
+    """Each factor's level that has no column: the position it precedes, its name, and its rows."""
+    spec, found = matrix.spec, []
+    names = matrices.names_of(spec)
+    for term, positions in spec.term_indices.items():
+        state = spec.factor_contrasts.get(term.factors[0]) if len(term.factors) == 1 else None
+        own = [names[j] for j in positions]
+        wanted = [f"{formulas.label(term)}[T.{level}]" for level in state.levels] if state else []
+        if (
+            len(absent := [name for name in wanted if name not in own]) == 1
+            and own
+            and {*own} <= {*matrix.names}
+        ):
+            places = [matrix.names.index(name) for name in own]
+            found.append((min(places), absent[0], ~matrix.values[:, places].any(1)))
+    return tuple(found)
+
+
+def check_each_arm(design: Matrix, arm: np.ndarray, counts: np.ndarray, arms: Arms) -> list[str]:
     """Refuse an outcome model that an arm cannot fit. Returns cautions about lesser faults."""
     cautions = []
     for position, label in enumerate(arms.labels):
-        rows = fitted & (arm == position)
+        rows = (counts > 0) & (arm == position)
         role = f"the outcome model of arm {label!r}"
         remedy = "Give a smaller outcome_model, or use criterion='ipwic'."
-        check_rows(len(design.names), int(rows.sum()), role, remedy)
+        check_rows(len(design.names), counts[rows].sum(), role, remedy)
         if found := rank.aliases(rank.triangle(design.values, rows)):
             cautions.append(
                 f"Within arm {label!r}, {rank.describe(found, design.names)}, so that arm's "
@@ -79,4 +112,4 @@ def _without(matrix: Matrix, dropped: dict[int, np.ndarray]) -> Matrix:
     if not dropped:
         return matrix
     kept = [j for j in range(len(matrix.names)) if j not in dropped]
-    return Matrix(matrix.values[:, kept], [matrix.names[j] for j in kept], None)
+    return Matrix(matrix.values[:, kept], [matrix.names[j] for j in kept], matrix.spec)

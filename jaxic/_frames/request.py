@@ -1,135 +1,167 @@
-"""What a call of `fit` or `select` asks for, and the rows that can answer it."""
+"""What a call of `fit` or `select` asks for, with the defaults that follow from its design."""
 
 import dataclasses
-from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
-
-import numpy as np
-import pandas as pd
-from formulaic.parser.types import Term
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from jaxic._base.choices import MISSING
-from jaxic._base.errors import InputError, check_choice, warn
-from jaxic._frames import columns, formulas
-from jaxic._frames.arms import probability_columns
-from jaxic._likelihoods.outcome import Outcome
+from jaxic._base.errors import InputError, check_choice
+from jaxic._base.method import Method, checked_method
+from jaxic._frames.formulas import is_name
+from jaxic._likelihoods.known import KnownOutcome
 from jaxic._weighting.known import KnownPropensity
 
+_COLUMN_ROLES = ("cluster", "weights", "offset", "trials", "frequency", "id", "time", "dropout")
+DEFAULT_FOLDS = 5
 
-@dataclasses.dataclass(frozen=True)
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Request:
-    """The arguments that shape the model and the data. `jaxic.fit` describes them."""
+    """`jaxic.fit` describes the arguments."""
 
     formula: str
-    treatment: str
+    treatment: Any
     confounders: Any
+    criterion: str | None
     target: Any
     treated: Any
     family: Any
     propensity: Any
     outcome_model: Any
+    estimator: str | None
+    risk: str
+    small_sample: Any
     cluster: str | None
     weights: str | None
     offset: str | None
     trials: str | None
+    frequency: str | None
+    id: str | None
+    time: str | None
+    dropout: str | None
     censoring: Any
-    stabilize: bool
+    stabilize: Any
     truncate: float | None
+    folds: int | str
     missing: str
     optimizer: Any
     candidates: Sequence[str] | None = None
 
-
-class Parsed(NamedTuple):
-    response: list[Term]
-    right_sides: list[list[Term]]  # the formula's, and then each listed candidate's
-    confounders: list[Term]
-    outcome: list[Term] | None
-    censoring: list[Term] | None
+    def __post_init__(self) -> None:
+        check_choice("value of missing", self.missing, MISSING)
+        for role in _COLUMN_ROLES:
+            if (name := getattr(self, role)) is not None:
+                vars(self)[role] = _name(name, role)
+        names = self.treatment if self.is_wide else [self.treatment]
+        names = tuple(_name(name, "treatment") for name in names)
+        vars(self)["treatment"] = names if self.is_wide else names[0]
+        if self.stabilize is None:
+            vars(self)["stabilize"] = self.weighs_by_ratios
+        for reason, applies in self._conflicts().items():
+            if applies:
+                raise InputError(reason)
 
     @property
-    def predictors(self) -> list[Term]:
-        sides = [*self.right_sides, self.confounders, self.outcome, self.censoring]
-        return [term for side in sides for term in side or ()]
+    def is_wide(self) -> bool:
+        return isinstance(self.treatment, list | tuple)
 
+    @property
+    def is_long(self) -> bool:
+        return self.id is not None
 
-def parse_request(request: Request, names: Collection[str]) -> Parsed:
-    response, right = formulas.parse(request.formula, "the formula")
-    if not response:
-        raise InputError(f"The formula needs an outcome, as in 'y ~ {request.formula}'.")
-    if request.confounders is None and not isinstance(request.propensity, KnownPropensity):
-        raise InputError("Give confounders=, such as 'age + sex', or '1' if there are none.")
-    outcome, censoring = request.outcome_model, request.censoring
-    parsed = Parsed(
-        response,
-        [right, *_listed(request.candidates, response)],
-        formulas.right_side(
-            "1" if request.confounders is None else request.confounders, "confounders"
-        ),
-        None
-        if isinstance(outcome, Outcome | None)
-        else formulas.right_side(outcome, "outcome_model"),
-        None if isinstance(censoring, bool | None) else formulas.right_side(censoring, "censoring"),
-    )
-    _check_roles(parsed, request.treatment, names)
-    return parsed
+    @property
+    def is_dose(self) -> bool:
+        return isinstance(self.propensity, str) and self.propensity == "normal"
 
+    @property
+    def weighs_by_ratios(self) -> bool:
+        """Whether the treatment is a dose or a history, and not arms at one time."""
+        return self.is_wide or self.is_long or self.is_dose
 
-def _listed(candidates: Sequence[str] | None, response: list[Term]) -> list[list[Term]]:
-    if candidates is None:
-        return []
-    if not isinstance(candidates, list | tuple) or not candidates:
-        raise InputError("candidates must be a list of one or more formulas.")
-    sides = []
-    for text in candidates:
-        left, right = formulas.parse(text, "the candidate")
-        if left and left != response:
-            raise InputError(f"The candidate {text!r} has another outcome than the formula.")
-        sides.append(right)
-    return sides
+    @property
+    def treatments(self) -> tuple[str, ...]:
+        return self.treatment if self.is_wide else (self.treatment,)
 
+    @property
+    def learners(self) -> dict[str, Any]:
+        given = {"propensity": self.propensity, "outcome": self.outcome_model}
+        return {role: part for role, part in given.items() if hasattr(part, "fit")}
 
-def _check_roles(parsed: Parsed, treatment: str, names: Collection[str]) -> None:
-    outcomes = formulas.variables(parsed.response, names)
-    if treatment in outcomes:
-        raise InputError(f"{treatment!r} cannot be both the treatment and the outcome.")
-    places = {
-        "the confounders": parsed.confounders,
-        "outcome_model, which is fitted within each arm": parsed.outcome or [],
-        "the censoring model": parsed.censoring or [],
-        "the formula's right-hand side": [term for side in parsed.right_sides for term in side],
-    }
-    for position, (place, terms) in enumerate(places.items()):
-        read = formulas.variables(terms, names)
-        if position < 2 and treatment in read:
-            raise InputError(f"The treatment {treatment!r} cannot be in {place}. Remove it.")
-        # A change score such as I(after - before) may adjust for its baseline.
-        for term in parsed.response:
-            if (own := formulas.variables([term], names)) and own <= read:
-                raise InputError(f"The outcome {min(own)!r} cannot be in {place}. Remove it.")
+    @property
+    def role_columns(self) -> list[str]:
+        """Those that options name, other than the treatment."""
+        named = [*(getattr(self, role) for role in _COLUMN_ROLES), self.folds]
+        for source in (
+            self.propensity.probabilities if isinstance(self.propensity, KnownPropensity) else None,
+            self.outcome_model.means if isinstance(self.outcome_model, KnownOutcome) else None,
+        ):
+            named += source.values() if isinstance(source, Mapping) else [source]
+        return [name for name in named if isinstance(name, str)]
 
+    def method(self) -> Method:
+        is_learned = bool(self.learners) or isinstance(self.outcome_model, KnownOutcome)
+        usual = "ipwic" if self.weighs_by_ratios else "adric" if is_learned else "dric"
+        criterion = usual if self.criterion is None else self.criterion
+        small_sample = self.small_sample
+        if small_sample is None:
+            small_sample = "loo" if self.is_dose and criterion != "qicw" else False
+        method = checked_method(criterion, self.estimator, self.risk, small_sample)
+        if self.learners and not method.augmented:
+            raise InputError(
+                f"{method.label} scores with a weighted loss, which a learner's errors would bias. "
+                "Only the doubly robust objective is protected: use criterion='adric'."
+            )
+        if self.outcome_model is not None and not method.doubly_robust:
+            raise InputError(
+                "outcome_model is used only by the doubly robust estimator: dric or adric."
+            )
+        return method
 
-def usable_rows(
-    request: Request, parsed: Parsed, frame: pd.DataFrame
-) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that every model uses, and the rows whose outcome is observed."""
-    check_choice("value of missing", request.missing, MISSING)
-    outcomes = sorted(formulas.variables(parsed.response, frame.columns))
-    named = [request.treatment, request.cluster, request.weights, request.offset, request.trials]
-    needed = [
-        *(name for name in named if name is not None),
-        *probability_columns(getattr(request.propensity, "probabilities", None)),
-        *sorted(formulas.variables(parsed.predictors, frame.columns)),
-        *([] if request.censoring else outcomes),
-    ]
-    gaps = {name: columns.is_missing(columns.column(frame, name)) for name in [*needed, *outcomes]}
-    used = ~np.any([gaps[name] for name in needed], axis=0)
-    if not used.all():
-        counts = ", ".join(
-            f"{name!r} {gaps[name].sum():,}" for name in dict.fromkeys(needed) if gaps[name].any()
+    def _conflicts(self) -> dict[str, Any]:
+        ratios, is_logit = (
+            self.weighs_by_ratios,
+            isinstance(self.propensity, str) and self.propensity == "logit",
         )
-        found = f"{(~used).sum():,} of {len(used):,} rows have missing values ({counts})."
-        if request.missing == "raise" or not used.any():
-            raise InputError(f"{found} Fill them in, or leave out those rows or columns.")
-        warn(f"{found} They are dropped from every model.")
-    return used, ~np.any([gaps[name] for name in outcomes], axis=0)
+        return {
+            "Long data need both id= and time=.": (self.id is None) != (self.time is None),
+            "treatment must name one or more columns, each of them once.": (
+                len(set(self.treatments)) < max(1, len(self.treatments))
+            ),
+            "Long data have one treatment column. Wide data have several, and no id or time.": (
+                self.is_wide and self.is_long
+            ),
+            "dropout marks a person's last row in long data, so it needs id= and time=. For "
+            "missing outcomes in other data, pass censoring=True.": (
+                self.dropout is not None and not self.is_long
+            ),
+            "In long data, censoring= gives the model of dropout, so name that column in dropout=.": (
+                self.is_long and self.dropout is None and is_given(self.censoring)
+            ),
+            "frequency counts rows, so it cannot be used with id=. Pass weights=.": (
+                self.is_long and self.frequency is not None
+            ),
+            "For a history, propensity must be 'logit', or 'normal' for a dose. For a model of your "
+            "own, use jaxic.Density with jaxic.score.": ratios and not (is_logit or self.is_dose),
+            "Learners and outcome models are for arms at one time, not for a dose or a history.": (
+                ratios and self.outcome_model is not None
+            ),
+            "For arms at one time, stabilize is True or False. A numerator model is for a dose or "
+            "a history.": not ratios
+            and (isinstance(self.stabilize, str) or self.stabilize not in (0, 1)),
+            "A dose has no arms, so it has no treated one.": self.is_dose
+            and self.treated is not None,
+            "folds is for learners, given as propensity= or outcome_model=.": (
+                not self.learners and self.folds != DEFAULT_FOLDS
+            ),
+        }
+
+
+def is_given(option: Any) -> bool:
+    """For an option that is a switch or a right-hand side."""
+    return option is not None and not (isinstance(option, int) and not option)
+
+
+def _name(name: Any, role: str) -> str:
+    if not is_name(name):
+        raise InputError(f"{role} must be a column's name, not {type(name).__name__}.")
+    return str(name)

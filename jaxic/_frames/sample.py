@@ -1,159 +1,113 @@
-"""From a data frame and a request to the array interface's `Model` and `Data`."""
+"""The labels that turn a request's arrays back into tables, and what every design reads alike."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from formulaic.parser.types import Term
 
-from jaxic._base.choices import PROPENSITIES
-from jaxic._base.errors import InputError, check_choice, warn
-from jaxic._data.data import Data
-from jaxic._frames import columns, formulas, nuisance_designs, rank
-from jaxic._frames.arms import Arms, known_probabilities, read_arms, target_of
-from jaxic._frames.design import Design, build_design
-from jaxic._frames.matrices import Matrix
-from jaxic._frames.request import Parsed, Request, parse_request, usable_rows
-from jaxic._frames.response import read_response
-from jaxic._likelihoods.names import as_family
-from jaxic._likelihoods.outcome import Outcome
-from jaxic._models.model import Model
-from jaxic._weighting.classes import Propensity
-from jaxic._weighting.known import KnownPropensity
+from jaxic._base.errors import InputError
+from jaxic._frames import columns, formulas, periods, rows
+from jaxic._frames.arms import Arms
+from jaxic._frames.design import Design
+from jaxic._frames.matrices import Matrix, Table
+from jaxic._frames.periods import Periods
+from jaxic._frames.request import Request
+from jaxic._frames.response import Response, read_response
+from jaxic._frames.roles import Parsed, parse_request, with_callers_columns
+from jaxic._frames.scope import Scope
+
+
+class Step(NamedTuple):
+    """One treatment column of a dose or a history."""
+
+    column: str
+    arms: Arms | None  # None for a dose
+    block: str  # of its model in the stack
+    numerator: str | None
 
 
 @dataclasses.dataclass(frozen=True)
 class Sample:
-    """The labels that turn arrays back into tables."""
-
     request: Request
     frame: pd.DataFrame  # the rows used, under their own index
     n_dropped: int
     response: str
+    family_name: str
+    categories: list[Any] | None
     design: Design
     factor: np.ndarray  # has the geometry of the observed design's columns
     block_names: dict[str, list[str]]  # the columns of each nuisance model
-    cautions: list[str]  # worth a warning, unless a nuisance fit fails for the same reason
+    cautions: list[str]  # worth a warning, once the fit has succeeded
+    arms: Arms | None = None  # if they are assigned at one time
+    first_levels: tuple[tuple[int, str, np.ndarray], ...] = ()  # those that the confounders omit
+    steps: tuple[Step, ...] = ()
+    periods: Periods | None = None
+    positions: np.ndarray | None = None  # of the rows in the data, where they have been sorted
+    required: tuple[Term, ...] = ()  # in every candidate, since they still confound
+    pattern: str = ""  # how the treatment changes over time
+    ends_at_event: bool = False
+    losses: pd.DataFrame | None = None  # of any learners, out of fold
 
-    @property
-    def arms(self) -> Arms:
-        return self.design.arms
+
+class Reading(NamedTuple):
+    """What every design takes from the frame."""
+
+    request: Request
+    parsed: Parsed
+    scope: Scope
+    frame: pd.DataFrame
+    kept: rows.Kept
+    n_given: int
+    response: Response  # NaN where it is missing
+    per_row: dict[str, Any]
+
+    def table(self) -> Table:
+        """The columns that formulas read."""
+        frame, request, spans = self.frame, self.request, self.kept.periods
+        if spans is not None and request.time is not None:
+            frame = frame.assign(**{request.time: spans.time})
+        uses = formulas.uses(self.parsed.predictors, frame.columns)
+        uses += map(formulas.Use, request.treatments if request.weighs_by_ratios else ())
+        read = columns.formula_frame(frame, uses, request.treatments)
+        context = self.scope.context(periods.functions(spans and spans.person))
+        return Table(read, context, self.per_row.get("frequency"))
+
+    def sample(
+        self, design: Design, factor: np.ndarray, blocks: dict[str, Matrix], **more: Any
+    ) -> Sample:
+        self.scope.close()
+        name, _, family, categories = self.response
+        names = {block: matrix.names for block, matrix in blocks.items()}
+        return Sample(
+            self.request, self.frame, self.kept.n_dropped, name, family.name, categories, design,
+            factor, names, **more,
+        )  # fmt: skip
 
 
-def read_sample(request: Request, given: Any, doubly_robust: bool) -> tuple[Sample, Model, Data]:
+def read(request: Request, given: Any, caller: Mapping[str, Any]) -> Reading:
     frame = columns.as_pandas(given)
-    family = as_family(request.family)
-    if request.outcome_model is not None and not doubly_robust:
-        raise InputError(
-            "outcome_model is used only by the doubly robust estimator: dric or adric."
-        )
-    columns.column(frame, request.treatment)
-    parsed = parse_request(request, frame.columns)
-    used, observed = usable_rows(request, parsed, frame)
-    frame, observed = (frame if used.all() else frame[used]), observed[used]
+    for name in (*request.treatments, *request.role_columns):
+        columns.column(frame, name)
+    own_columns, frame = list(frame.columns), with_callers_columns(request, frame, caller)
+    scope = Scope(frame.columns, caller, request.is_long)
+    parsed = parse_request(request, own_columns, scope)
+    kept, n_given = rows.usable_rows(request, parsed, frame), len(frame)
+    if not np.array_equal(kept.positions, np.arange(n_given)):
+        frame = frame.iloc[kept.positions]
+    uses = formulas.uses(parsed.predictors, frame.columns)
+    for name in request.treatments:
+        if not any(use.column == name and use.as_factor for use in uses):
+            columns.check_labels(columns.column(frame, name))
+    if not kept.observed.any():
+        raise InputError("No row that can be used has an outcome.")
 
-    treatment, uses = (
-        columns.column(frame, request.treatment),
-        formulas.uses(parsed.predictors, frame.columns),
-    )
-    if formulas.Use(request.treatment, as_factor=True) not in uses:
-        columns.check_arm_labels(treatment)
-    arms, arm = read_arms(treatment, request.treated)
-    per_unit = _per_unit(request, frame)
-    fitted = observed & (per_unit.get("weights", 1) > 0)
-    for position, label in enumerate(arms.labels):
-        if not fitted[arm == position].any():
-            raise InputError(f"Arm {label!r} has no row with an outcome and a positive weight.")
-    trials = per_unit["trials"][observed] if "trials" in per_unit else None
-    seen = read_response(parsed.response, frame[observed], family, trials)
-    y = np.full((len(frame), *seen.shape[1:]), np.nan)
-    y[observed] = seen
-
-    read = columns.formula_frame(frame, uses, arms.column)
-    design, x = build_design(parsed.right_sides, read, arms, arm)
-    remedy = "Use fewer terms, or merge the levels of factors."
-    nuisance_designs.check_rows(len(design.names), int(fitted.sum()), "the formula", remedy)
-    designs = {
-        "propensity": nuisance_designs.independent_columns(
-            parsed.confounders, read, "the confounders"
-        )
-    }
-    cautions = []
-    if doubly_robust and not isinstance(request.outcome_model, Outcome):
-        designs["outcome"] = _outcome_design(parsed, read, designs["propensity"], design, x)
-        cautions = nuisance_designs.check_each_arm(designs["outcome"], arm, fitted, arms)
-    if request.censoring and observed.all():
-        warn("No outcome is missing, so no censoring model is fitted.")
-    elif request.censoring:
-        designs["censoring"] = _censoring_design(parsed, read, designs["propensity"], arms, arm)
-        per_unit |= {"observed": observed, "censoring_z": designs["censoring"].values}
-
-    z = designs["propensity"].values
-    model = Model(
-        family,
-        _propensity(request.propensity, frame, used, arms, z),
-        "regression" if "outcome" in designs else request.outcome_model,
-        target_of(request.target, arms),
-        censoring="logit" if "censoring" in designs else None,
-        stabilize=request.stabilize,
-        truncate=request.truncate,
-        optimizer=request.optimizer,
-    )
-    outcome_z = designs["outcome"].values if "outcome" in designs else None
-    sample = Sample(
-        request,
-        frame,
-        int((~used).sum()),
-        " + ".join(map(formulas.label, parsed.response)),
-        design,
-        rank.triangle(x[np.arange(len(arm)), arm], fitted),
-        {name: matrix.names for name, matrix in designs.items()},
-        cautions,
-    )
-    return sample, model, Data(y, arm, x, z, outcome_z=outcome_z, **per_unit)
-
-
-def _per_unit(request: Request, frame: pd.DataFrame) -> dict[str, Any]:
-    names = {role: getattr(request, role) for role in ("weights", "offset", "trials")}
-    arrays = {
-        role: columns.numbers(columns.column(frame, name))
-        for role, name in names.items()
-        if name is not None
-    }
-    if (arrays.get("weights", np.zeros(1)) < 0).any():
-        raise InputError(f"The weights {request.weights!r} must not be negative.")
-    trials = arrays.get("trials", np.ones(1))
-    if ((trials < 1) | (trials != trials.round())).any():
-        raise InputError(f"The trials {request.trials!r} must be whole numbers of at least 1.")
-    if request.cluster is not None:
-        arrays["cluster"], distinct = pd.factorize(columns.column(frame, request.cluster))
-        if len(distinct) < 2:
-            raise InputError(f"The cluster column {request.cluster!r} has one value only.")
-    return arrays
-
-
-def _outcome_design(
-    parsed: Parsed, read: pd.DataFrame, confounders: Matrix, design: Design, x: np.ndarray
-) -> Matrix:
-    if parsed.outcome is None:
-        return nuisance_designs.default_outcome_design(confounders, x, design.names)
-    return nuisance_designs.independent_columns(parsed.outcome, read, "outcome_model")
-
-
-def _censoring_design(
-    parsed: Parsed, read: pd.DataFrame, confounders: Matrix, arms: Arms, arm: np.ndarray
-) -> Matrix:
-    if parsed.censoring is not None:
-        return nuisance_designs.independent_columns(parsed.censoring, read, "the censoring model")
-    others = range(1, len(arms.labels))
-    names = [f"{arms.column}[{arms.labels[h]}]" for h in others]
-    return nuisance_designs.extended(confounders, [arm == h for h in others], names)
-
-
-def _propensity(given: Any, frame: pd.DataFrame, used: np.ndarray, arms: Arms, z: Any) -> Any:
-    if isinstance(given, KnownPropensity):
-        return KnownPropensity(known_probabilities(given.probabilities, frame, used, arms))
-    if isinstance(given, Propensity):
-        return given
-    check_choice("propensity", given, PROPENSITIES)
-    return built_in_propensity(given, len(arms.labels), z, intercept=False)
+    per_row = rows.per_row(request, frame)
+    trials = per_row["trials"][kept.observed] if "trials" in per_row else None
+    seen = frame if kept.observed.all() else frame[kept.observed]
+    response = read_response(parsed.response, seen, request.family, trials, scope)
+    y = np.full((len(frame), *response.y.shape[1:]), np.nan)
+    y[kept.observed] = response.y
+    return Reading(request, parsed, scope, frame, kept, n_given, response._replace(y=y), per_row)

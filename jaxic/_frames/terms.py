@@ -1,22 +1,29 @@
 """The candidates that a formula, `keep` and `candidates` describe."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from formulaic.parser.types import Term
 
 from jaxic._base.errors import InputError, unknown
+from jaxic._base.types import Function
 from jaxic._frames import formulas, rank
+from jaxic._frames.algebra import lookup
 from jaxic._frames.design import Design
+from jaxic._frames.sample import Sample
 from jaxic._search.strategies import Listed, Space
 
 
-def from_formula(
-    design: Design, keep: str | Sequence[str] | None, factor: np.ndarray, n_extra: int
-) -> Space:
+def from_formula(sample: Sample, keep: str | Sequence[str] | None, over_theta: Function) -> Space:
+    design, factor = sample.design, sample.factor
     spec = design.specs[0]
     terms = list(spec.formula)
-    kept = [t for t in terms if _is_default(t, design)] if keep is None else _named(keep, terms)
+    kept = (
+        [t for t in terms if _is_default(t, sample)]
+        if keep is None
+        else _named(keep, terms, design)
+    )
+    kept += sample.required
     # Marginality: a kept interaction keeps its margins, and the intercept is a margin of all.
     inside = [formulas.factors(term) for term in kept] + [frozenset()]
     optional = [t for t in terms if not any(formulas.factors(t) <= whole for whole in inside)]
@@ -31,46 +38,52 @@ def from_formula(
     for term in range(count):
         with_it = always | columns[estimable].any(0) | columns[term]
         estimable[term] = estimable[needs[term]].all() and not rank.aliases(factor[:, with_it])
-    return Space(
-        [formulas.label(term) for term in optional],
-        _with_extra(always, n_extra),
-        np.pad(columns, ((0, 0), (0, n_extra))),
-        needs,
-        estimable,
-    )
+    own = over_theta(columns) & ~over_theta(np.zeros(p, bool))
+    return Space([*map(formulas.label, optional)], over_theta(always), own, needs, estimable)
 
 
-def from_list(design: Design, n_extra: int) -> Listed:
+def from_list(sample: Sample, over_theta: Function) -> Listed:
     """One candidate for each formula after the first."""
+    design = sample.design
     specs = design.specs[1:]
     each = [list(spec.formula) for spec in specs]
     terms = list(dict.fromkeys(term for spec in design.specs for term in spec.formula))
     optional = [
         term
         for term in terms
-        if not (_is_default(term, design) and all(term in listed for listed in each))
+        if not (
+            (_is_default(term, sample) or term in sample.required)
+            and all(term in listed for listed in each)
+        )
     ]
     sets = np.array([[term in listed for term in optional] for listed in each], bool)
-    masks = _with_extra(np.array([design.columns_of(spec) for spec in specs]), n_extra)
+    masks = over_theta(np.array([design.columns_of(spec) for spec in specs]))
     return Listed([formulas.label(term) for term in optional], sets, masks)
 
 
-def _with_extra(masks: np.ndarray, n_extra: int) -> np.ndarray:
-    return np.concatenate([masks, np.ones((*masks.shape[:-1], n_extra), bool)], axis=-1)
+def _is_default(term: Term, sample: Sample) -> bool:
+    """The intercept and the treatment's main effect.
+
+    For arms, that is however they are coded. A dose's powers and a history's summaries are choices.
+    """
+    read = formulas.uses([term], sample.design.dtypes)
+    if not all(use.column in sample.design.treatments for use in read):
+        return False
+    is_plain = len(read) == 1 and (read[0].as_factor or term == lookup(read[0].column))
+    return sample.arms is not None or is_plain or not read
 
 
-def _is_default(term: Term, design: Design) -> bool:
-    """The intercept and the treatment's main effect, however it is coded."""
-    return formulas.variables([term], design.dtypes) <= {design.arms.column}
-
-
-def _named(keep: str | Sequence[str], terms: list[Term]) -> list[Term]:
-    if not isinstance(keep, str | list | tuple):
+def _named(keep: str | Sequence[str], terms: list[Term], design: Design) -> list[Term]:
+    if not isinstance(keep, Iterable):
         raise InputError(f"keep must be text such as 'treat + age', or a list, not {keep!r}.")
     by_label = {formulas.label(term): term for term in terms}
     kept = []
     for text in [keep] if isinstance(keep, str) else keep:
-        for term in [by_label[text]] if text in by_label else formulas.right_side(text, "keep"):
+        for term in (
+            [by_label[text]]
+            if text in by_label
+            else formulas.right_side(str(text), "keep", design.scope)
+        ):
             if term not in terms and term != formulas.INTERCEPT:
                 raise unknown("term in `keep`:", formulas.label(term), by_label)
             kept.append(term)
@@ -92,6 +105,6 @@ def _refuse_recoded(design: Design, optional: list[Term]) -> None:
                 )
 
 
-def optional_names(design: Design) -> tuple[str, ...]:
-    terms = design.specs[0].formula
-    return tuple(formulas.label(term) for term in terms if not _is_default(term, design))
+def optional_names(sample: Sample) -> tuple[str, ...]:
+    terms = (term for term in sample.design.specs[0].formula if term not in sample.required)
+    return tuple(formulas.label(term) for term in terms if not _is_default(term, sample))

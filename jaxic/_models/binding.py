@@ -40,6 +40,10 @@ class BoundModel(Node):
         self.likelihood, self.weighting, self.outcome = likelihood, weighting, outcome
         self.solver = solver
 
+    @property
+    def nodes(self) -> int:
+        return self.outcome.nodes if self.outcome else self.likelihood.nodes
+
     def with_solver(self, **changes: Any) -> "BoundModel":
         return self._replace(solver=self.solver._replace(**changes))
 
@@ -114,7 +118,7 @@ def _arms(model: Model, unit: Units) -> AbstractWeighting:
     given, options = model.propensity, (model.target, model.truncate)
     if isinstance(given, KnownPropensity):
         return Known(given.probabilities, *options, unit)
-    kind = Balanced if given == "balance" else Arms
+    kind = Balanced if getattr(given, "name", given) == "balance" else Arms
     return kind(classes_for(given, "log_e", unit.n_arms, unit.z), *options, unit.n_arms)
 
 

@@ -1,6 +1,5 @@
 """Figures from labelled tables. Each function draws on `ax`, or a new figure, and returns it."""
 
-import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -8,34 +7,26 @@ import numpy as np
 import pandas as pd
 
 from jaxic._base.optional import require
-from jaxic._report.text import cell
-
-# Okabe and Ito's colours, which survive colour blindness and grey print.
-BLUE, ORANGE, GREY = "#0072B2", "#E69F00", "#777777"
-_PALETTE = (BLUE, ORANGE, "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
-
-
-def _label(value: Any, width: int = 34) -> str:
-    """Wrapped, and with no dollar sign left to start matplotlib's mathematics."""
-    text = cell(_plain(value))
-    return textwrap.fill(text, width).replace("$", r"\$")
-
-
-def _axes(ax: Any, width: float, height: float) -> Any:
-    if ax is None:
-        pyplot = require("matplotlib.pyplot", "Plotting")
-        ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
+from jaxic._report.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    PALETTE,
+    add_legend,
+    axes_for,
+    in_legend,
+    plain,
+    shown,
+)
 
 
 def _rows(ax: Any, names: Iterable[Any], width: float = 4.2) -> Any:
     """Axes with one labelled row for each name, from the top, and room for the labels."""
-    labels = [_label(name) for name in names]
+    labels = [shown(name) for name in names]
     lines = [line for label in labels for line in label.splitlines()]
     tallest = max((label.count("\n") for label in labels), default=0) + 1
     margin = 0.075 * max(map(len, lines), default=0)
-    ax = _axes(ax, width + margin + 0.5, 1.3 + len(labels) * (0.1 + 0.15 * tallest))
+    ax = axes_for(ax, width + margin + 0.5, 1.3 + len(labels) * (0.1 + 0.15 * tallest))
     ax.set_yticks(range(len(labels)), labels, fontsize=9)
     ax.set_ylim(len(labels) - 0.4, -0.6)
     ax.grid(axis="y", color="#eeeeee")
@@ -43,13 +34,9 @@ def _rows(ax: Any, names: Iterable[Any], width: float = 4.2) -> Any:
     return ax
 
 
-def _legend(ax: Any, columns: int = 3) -> None:
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize=9)
-
-
 def ranking(table: pd.DataFrame, terms: Sequence[str], criterion: str, ax: Any) -> Any:
     """Candidates run from the best, at the left. Returns three axes: value, its parts, terms."""
-    labels = [_label(term) for term in terms]
+    labels = [shown(term) for term in terms]
     lines = max((label.count("\n") for label in labels), default=0) + 1
     longest = max((len(line) for label in labels for line in label.splitlines()), default=0)
     height = 0.4 + len(terms) * (0.08 + 0.14 * lines)
@@ -59,7 +46,7 @@ def ranking(table: pd.DataFrame, terms: Sequence[str], criterion: str, ax: Any) 
         ax = pyplot.subplots(
             3, figsize=size, layout="constrained", sharex=True, height_ratios=[1.2, 1.7, height]
         )[1]
-    value, parts, chart = (_axes(each, *size) for each in ax)
+    value, parts, chart = (axes_for(each, *size) for each in ax)
     rank = np.arange(1, len(table) + 1)
 
     value.plot(rank, table["delta"], "o-", color="black", markersize=4, linewidth=1)
@@ -68,7 +55,7 @@ def ranking(table: pd.DataFrame, terms: Sequence[str], criterion: str, ax: Any) 
         parts.bar(rank + shift, table[name] - table[name].iloc[0], 0.4, color=colour, label=name)
     parts.axhline(0, color="black", linewidth=0.8)
     parts.set_ylabel("Difference from\nthe best")
-    _legend(parts)
+    add_legend(parts)
 
     present = np.array([[term in chosen for chosen in table["terms"]] for term in terms], bool)
     for wanted, colour, area in ((False, "#dddddd", 14), (True, "black", 48)):
@@ -83,23 +70,25 @@ def ranking(table: pd.DataFrame, terms: Sequence[str], criterion: str, ax: Any) 
 
 
 def overlap(propensity: pd.Series, arm: pd.Series, labels: Sequence[Any], ax: Any) -> Any:
-    ax = _axes(ax, 6.0, 3.6)
+    ax = axes_for(ax, 6.0, 3.6)
     edges = np.histogram_bin_edges(propensity, 30, (0, 1) if np.ptp(propensity) < 1e-6 else None)
     for position, label in enumerate(labels):
         values = propensity[np.asarray(arm) == position]
         shares = np.histogram(values, edges)[0] / len(values)
-        colour = _PALETTE[position % len(_PALETTE)]
+        colour = PALETTE[position % len(PALETTE)]
         ax.stairs(shares, edges, fill=True, color=colour, alpha=0.2)
-        name = f"{_label(label)} (n = {len(values):,})"
+        name = f"{in_legend(label)} (n = {len(values):,})"
         ax.stairs(shares, edges, color=colour, linewidth=1.4, label=name)
-    ax.set_xlabel(f"Propensity of {_label(propensity.name, 60)}")
+    ax.set_xlabel(f"Propensity of {shown(propensity.name, 60)}")
     ax.set_ylabel("Share of the arm")
-    _legend(ax, 2)
+    add_legend(ax, 2)
     return ax
 
 
-def balance(table: pd.DataFrame, ax: Any) -> Any:
-    sizes = table[["before", "after"]].abs().groupby(table["confounder"], sort=False).max()
+def balance(table: pd.DataFrame, is_dose: bool, ax: Any) -> Any:
+    keys = [table[name] for name in ("confounder", "time") if name in table]
+    sizes = table[["before", "after"]].abs().groupby(keys, sort=False).max()
+    sizes = sizes.groupby("confounder", sort=False).mean()
     sizes = sizes.sort_values("before", ascending=False)
     ax = _rows(ax, sizes.index)
     rows = np.arange(len(sizes))
@@ -109,16 +98,20 @@ def balance(table: pd.DataFrame, ax: Any) -> Any:
     ax.axvline(0.1, color=GREY, linestyle=":", linewidth=1)
     ax.set_xlim(left=0)
     over = ", largest over arms" if table["arm"].nunique() > 1 else ""
-    ax.set_xlabel(f"Absolute standardised difference{over}")
-    _legend(ax)
+    over += ", mean over periods" if "time" in table and table["time"].nunique() > 1 else ""
+    ax.set_xlabel(
+        f"Absolute {'correlation with the dose' if is_dose else 'standardised difference'}{over}"
+    )
+    add_legend(ax)
     return ax
 
 
 def effects(table: pd.DataFrame, outcome: str, by: str | None, level: float, ax: Any) -> Any:
     table = table[table["quantity"] != "mean"]
     names = [
-        (f"{by} = {_plain(row.subgroup)}: " if by else "")
-        + f"{_plain(row.arm)} vs {_plain(row.reference)}"
+        (f"{by} = {plain(row.subgroup)}: " if by else "")
+        + (f"{plain(row.category)}: " if "category" in table else "")
+        + f"{plain(row.arm)} vs {plain(row.reference)}"
         for row in table.itertuples()
     ]
     ax, quantity = _rows(ax, names), table["quantity"].iloc[0]
@@ -139,7 +132,7 @@ def effects(table: pd.DataFrame, outcome: str, by: str | None, level: float, ax:
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_locator(ticker.NullLocator())
     title = quantity.replace("_", " ").capitalize()
-    ax.set_xlabel(_label(f"{title}, {outcome} ({100 * level:g}% interval)", 50))
+    ax.set_xlabel(shown(f"{title}, {outcome} ({100 * level:g}% interval)", 50))
     return ax
 
 
@@ -156,9 +149,5 @@ def inclusion(rates: pd.Series, chosen: Sequence[str], ax: Any) -> Any:
     ax.set_xlim(0, 100)
     ax.set_xlabel("Resamples that chose the term (%)")
     if len(rates):
-        _legend(ax)
+        add_legend(ax)
     return ax
-
-
-def _plain(value: Any) -> str:
-    return f"{value:g}" if isinstance(value, float) else str(value)

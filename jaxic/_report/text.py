@@ -1,12 +1,15 @@
 """A page of facts and tables that reads well in a terminal and in a notebook."""
 
+from __future__ import annotations
+
 import html
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
-import pandas as pd
+if TYPE_CHECKING:
+    import pandas as pd
 
 _WIDTH = 96
 
@@ -27,7 +30,7 @@ class Summary(str):
     def _repr_html_(self) -> str:
         return self._html
 
-    def then(self, other: "Summary") -> "Summary":
+    def then(self, other: Summary) -> Summary:
         return Summary(f"{self}\n\n{other}", self._html + other._html)
 
 
@@ -77,7 +80,7 @@ def page(
 def _cells(table: pd.DataFrame) -> tuple[list[list[str]], list[bool]]:
     """The header and the body as text, and whether each column is aligned left."""
     body = [[cell(value) for value in row] for row in table.astype(object).itertuples(index=False)]
-    left = [not pd.api.types.is_numeric_dtype(dtype) for dtype in table.dtypes]
+    left = [dtype.kind not in "biufc" for dtype in table.dtypes]
     return [[cell(name) for name in table.columns], *body], left
 
 

@@ -36,6 +36,12 @@ def branches_on(function: Function, argument: PyTree, *others: PyTree) -> bool:
     return _follow(jaxpr, marked, frozenset(), _BRANCHING)[1]
 
 
+def reads(jaxpr: Any, position: int) -> bool:
+    """Whether any result depends on that argument."""
+    marked = [k == position for k in range(len(jaxpr.invars))]
+    return any(_follow(jaxpr, marked, frozenset(), frozenset())[0])
+
+
 def numbers_in(jaxpr: Any) -> list[float]:
     found = []
     for equation in jaxpr.eqns:

@@ -84,9 +84,9 @@ def padded(items: np.ndarray, size: int) -> np.ndarray:
     return items[np.minimum(np.arange(size), len(items) - 1)]
 
 
-def overlapped(function: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
+def overlapped(function: Callable[[T], U], items: Sequence[T], threads: int = 0) -> Iterator[U]:
     """`map`, a few items at a time: XLA keeps one CPU core busy with a loop of small kernels."""
-    threads = thread_count()
+    threads = threads or thread_count()
     if threads == 1 or len(items) == 1:
         yield from map(function, items)
         return

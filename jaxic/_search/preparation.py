@@ -70,7 +70,7 @@ def fit_shared(job: Job) -> Prepared:
     """The nuisance fits and the largest candidate, with more quadrature nodes if need be."""
     found, earlier = _with_rescue(job), None
     while int(found.problem.status) == Status.INACCURATE_QUADRATURE:
-        attempt = (_nodes(found.job.model), *map(float, found.problem.accuracy))
+        attempt = (found.job.model.nodes, *map(float, found.problem.accuracy))
         if (nodes := _more_nodes(found.job, attempt, earlier)) is None:
             break
         finer = dataclasses.replace(job, model=with_nodes(job.model, nodes))
@@ -145,10 +145,6 @@ def _statuses(nuisance: Nuisance) -> dict[str, Status]:
 def with_nodes(model: BoundModel, nodes: int) -> BoundModel:
     outcome = model.outcome and model.outcome.with_nodes(nodes)
     return model._replace(likelihood=model.likelihood.with_nodes(nodes), outcome=outcome)
-
-
-def _nodes(model: BoundModel) -> int:
-    return model.outcome.nodes if model.outcome else model.likelihood.nodes
 
 
 def _more_nodes(job: Job, attempt: _Attempt, earlier: _Attempt | None) -> int | None:

@@ -1,7 +1,8 @@
 """The criteria and the grid of a study, checked."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ _COLUMNS = frozenset({
 })  # fmt: skip
 
 
-def checked_criteria(criteria: Any, risk: str, small_sample: bool) -> dict[str, Method]:
+def checked_criteria(criteria: Any, risk: str, small_sample: Any) -> dict[str, Method]:
     if not isinstance(criteria, Mapping):
         names = [criteria] if isinstance(criteria, str) else list(criteria)
         criteria = {str(name): name for name in names}
@@ -37,23 +38,59 @@ def checked_criteria(criteria: Any, risk: str, small_sample: bool) -> dict[str, 
     return methods
 
 
-def checked_grid(grid: Any) -> list[dict[str, Any]] | None:
-    if grid is None:
-        return None
+def checked_grid(grid: Any, static: Any) -> tuple[list[dict[str, Any]] | None, tuple[str, ...]]:
+    """The grid's points, and the names of the settings that are passed as they are."""
+    static = (static,) if isinstance(static, str) else tuple(static)
     if isinstance(grid, Mapping):
-        if not all(np.ndim(values) for values in grid.values()):
+        if not all(
+            isinstance(v, Iterable) and not isinstance(v, str | Mapping) for v in grid.values()
+        ):
             raise InputError("Each entry of grid must be a list of values.")
         grid = [dict(zip(grid, point, strict=True)) for point in itertools.product(*grid.values())]
+    if grid is None:
+        if static:
+            raise InputError("static names settings of the grid, so it needs grid=.")
+        return None, static
     if not isinstance(grid, Sequence) or not grid or not all(isinstance(s, Mapping) for s in grid):
         raise InputError("grid must map each setting to its values, or be a list of settings.")
-    shapes = [{name: np.shape(value) for name, value in point.items()} for point in grid]
-    if any(shape != shapes[0] for shape in shapes):
-        raise InputError("Every point of grid must have the same settings, of the same shapes.")
-    if taken := _COLUMNS & shapes[0].keys():
+    for name in static:
+        check_choice("setting in static:", name, grid[0])
+    if any(point.keys() != grid[0].keys() for point in grid):
+        raise InputError("Every point of grid must have the same settings.")
+    if taken := _COLUMNS & grid[0].keys():
         raise InputError(f"The setting {min(taken)!r} has the name of a result. Rename it.")
-    return [dict(point) for point in grid]
+    points = [dict(point) for point in grid]
+    shapes = [{name: value.shape for name, value in traced_part(p, static).items()} for p in points]
+    if any(shape != shapes[0] for shape in shapes):
+        raise InputError(
+            "A setting must have one shape at every point of grid, unless it is static."
+        )
+    return points, static
 
 
-def as_arrays(setting: dict[str, Any]) -> dict[str, np.ndarray]:
+def traced_part(point: dict[str, Any], static: tuple[str, ...]) -> dict[str, np.ndarray]:
     """One dtype for every value, so that no setting needs a program of its own."""
-    return {name: as_float(value, f"The setting {name!r}") for name, value in setting.items()}
+    try:
+        return {k: as_float(v, f"The setting {k!r}") for k, v in point.items() if k not in static}
+    except InputError as error:
+        raise InputError(f"{error}. For a label or any other value, list it in static=.") from error
+
+
+def is_same(first: Any, second: Any) -> bool:
+    """For static values, which may be of any type."""
+    if first is second or type(first) is not type(second):
+        return first is second
+    if isinstance(first, tuple | list):
+        return len(first) == len(second) and all(map(is_same, first, second))
+    return isinstance(first, str | numbers.Number) and first == second
+
+
+def as_recorded(value: Any) -> Any:
+    """A static value as a checkpoint keeps it. What it does shows in the checkpoint's probe."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, tuple | list):
+        return [as_recorded(part) for part in value]
+    if value is None or isinstance(value, str | int | float):
+        return value
+    return getattr(value, "__qualname__", type(value).__qualname__)

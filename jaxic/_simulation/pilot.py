@@ -4,11 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxic._base.errors import FitError
 from jaxic._base.status import Status
-from jaxic._base.types import Function
+from jaxic._base.types import Function, PyTree
 from jaxic._criteria.candidate import largest_solution
 from jaxic._criteria.nuisance import fit_nuisance
 from jaxic._criteria.problem import build_problem
@@ -23,60 +24,61 @@ from jaxic._runtime.work import Effort
 from jaxic._search.job import job_for
 from jaxic._search.preparation import fit_shared, raise_for_failure
 from jaxic._simulation.replication import PILOT, TRAINING, Experiment, Limits, fit_candidates
+from jaxic._simulation.workers import Cell
 
 # The limits' own error adds about 1 / samples to an excess risk.
 _ROWS = 50_000
 _LEAST_SAMPLES = 50
 
 
-def find_limits(
-    experiment: Experiment, settings: list[dict[str, Any]], n_rows: int
-) -> list[Limits]:
-    samples = max(_LEAST_SAMPLES, _ROWS // n_rows)
-
-    def at(setting: dict[str, Any]) -> Limits:
-        limits, status = to_numpy(_limits(experiment, setting, samples, effort=Effort.LONG))
+def with_limits(cells: list[Cell]) -> list[Cell]:
+    def at(cell: Cell) -> Cell:
+        items = _items(cell, PILOT, max(_LEAST_SAMPLES, _ROWS // cell.n_rows))
+        limits, status = to_numpy(_limits(cell.experiment, cell.setting, items, effort=Effort.LONG))
         if status:
-            diagnose(experiment, setting)
+            diagnose(cell)
             raise FitError(
                 f"The model could not be fitted to a large sample: {Status(int(status)).message}. "
                 "With test_samples=0, the study runs without biases and risks."
             )
-        return limits
+        return cell._replace(limits=limits)
 
-    return list(devices.overlapped(at, settings))
+    return list(devices.overlapped(at, cells))
 
 
-def diagnose(experiment: Experiment, setting: dict[str, Any]) -> None:
+def diagnose(cell: Cell) -> None:
     """Raise what the host can say about the first replication, whose values it can see."""
-    data, (model, _) = to_numpy(_first_sample(experiment, setting))
-    model, units = with_data(model, checked_units(data))
-    method = max(experiment.methods, key=lambda method: (method.doubly_robust, method.augmented))
-    prepared = fit_shared(job_for(model, units, method, 0))
-    raise_for_failure(prepared)
+    item = jax.tree.map(lambda leaf: leaf[0], _items(cell, TRAINING, 1))
+    data, (model, _) = to_numpy(_sample_and_models(cell.experiment, cell.setting, item))
+    method = max(cell.experiment.methods, key=lambda m: (m.doubly_robust, m.augmented))
+    raise_for_failure(fit_shared(job_for(*with_data(model, checked_units(data)), method, 0)))
+
+
+def _items(cell: Cell, stream: int, count: int) -> PyTree:
+    return (cell.host.samples(stream, range(count), count),) if cell.host else np.arange(count)
 
 
 @transformable()
-def _first_sample(experiment: Experiment, setting: dict[str, Array]) -> Any:
-    return experiment.data(TRAINING, jnp.int64(0), setting), experiment.models(**setting)
+def _sample_and_models(experiment: Experiment, setting: dict[str, Array], item: PyTree) -> Any:
+    return experiment.data(TRAINING, item, setting), experiment.models(**setting)
 
 
-@program(2)
+@program()
 def _limits(
-    experiment: Experiment, setting: dict[str, Array], samples: int
+    experiment: Experiment, setting: dict[str, Array], items: PyTree
 ) -> tuple[Limits, Array]:
     def pooled(bind: Function) -> tuple[BoundModel, Units]:
         model, units = jax.vmap(
-            lambda index: bind(experiment.data(PILOT, index, setting), setting), out_axes=(None, 0)
-        )(jnp.arange(samples))
-        first_rows = units.y.shape[1] * jnp.arange(samples)[:, None]
+            lambda item: bind(experiment.data(PILOT, item, setting), setting), out_axes=(None, 0)
+        )(items)
+        first_rows = units.y.shape[1] * jnp.arange(len(units.y))[:, None]
         person, order = jax.tree.map(lambda own: own + first_rows, (units.person, units.order))
         units = units._replace(cluster=None, person=person, order=order)
         return model, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), units)
 
     model, units = pooled(experiment.bound)
     nuisance = risk_nuisance = fit_nuisance(model, units)
-    thetas = fit_candidates(experiment, model, units, nuisance)[1]
+    thetas = fit_candidates(experiment, model, units, nuisance)[2]
     if experiment.has_risk_propensity:
         model, units = pooled(experiment.bound_for_risk)
         risk_nuisance = fit_nuisance(model, units)

@@ -10,68 +10,108 @@ import numpy as np
 from jaxic._base.errors import InputError
 from jaxic._base.method import Method
 from jaxic._base.types import Function
+from jaxic._criteria.candidate import Score
 from jaxic._criteria.masks import flat_masks
 from jaxic._data.data import Data, checked_units
 from jaxic._data.units import Units
-from jaxic._models.binding import traced_model, weighting_for
-from jaxic._runtime.functions import describe, results_of, traced
+from jaxic._models.binding import BoundModel, traced_model, weighting_for, with_data
+from jaxic._runtime.dataflow import reads
+from jaxic._runtime.fingerprint import fingerprint
+from jaxic._runtime.functions import Traced, describe, results_of, traced
 from jaxic._runtime.settings import usual_promotion
-from jaxic._runtime.trees import by_shapes, one_row, to_numpy
-from jaxic._simulation.replication import TRAINING, Experiment, root_key
+from jaxic._runtime.trees import by_shapes, one_row, shapes_of, to_numpy
+from jaxic._simulation.host_draws import HostGenerator
+from jaxic._simulation.replication import Experiment, root_key
 
 _ADVICE = (
-    "Use jax.random and jax.numpy, accept every setting of the grid, and take no shape from a "
-    "setting."
+    "Use jax.random and jax.numpy, or pass rng='numpy'. Accept every setting of the grid, and list "
+    "in static= any that sets a shape or is a label."
 )
+_REMEDY = "Draw only from the key with jax.random, or pass rng='numpy' and write generate(rng)."
+_PURE: set[Any] = set()  # generators that have given the same trace twice
 
 
 class Recipe(NamedTuple):
     generate: Function
     model: Any
     risk_propensity: Any
+    statistic: Function | None
     masks: Any
     seed: int
     methods: tuple[Method, ...]
     test_samples: int
+    on_host: bool
 
-    def experiment(self, setting: dict[str, Any]) -> tuple[Experiment, Units]:
-        """The study with its functions traced, and the shapes of one sample."""
-        generate = traced(self.generate, "generate", _key_shape(), advice=_ADVICE, **setting)
-        if not isinstance(data := results_of(generate), Data):
-            name = describe(generate, "generate")
-            raise InputError(f"{name} must return a jaxic.Data, not {type(data).__name__}.")
-        models = _Models(
-            *jax.tree.map(_on_host, (self.model, self.risk_propensity)),
-            one_row(_unit_shapes(data)),
-            self.methods,
-        )
-        experiment = Experiment(
-            generate,
-            traced(models, "the model", advice=_ADVICE, **setting),
-            None,
-            np.int64(self.seed),
-            self.methods,
-            self.test_samples,
-            self.risk_propensity is not None,
-        )
-        model, units = _bound_shapes(experiment, setting)
-        masks = flat_masks(model, units, self.masks, batched=True)
-        return experiment._replace(masks=masks), units
+    def host(self, point: dict[str, Any]) -> HostGenerator | None:
+        return HostGenerator(self.generate, point, self.seed) if self.on_host else None
+
+    def experiment(
+        self, point: dict[str, Any], setting: dict[str, Any]
+    ) -> tuple[Experiment, Units]:
+        """The study at the static part of `point`, and the shapes of one sample."""
+        static = {name: value for name, value in point.items() if name not in setting}
+        generate, host = None, self.host(point)
+        if host is None:
+            data = results_of(generate := _traced_generator(self.generate, static, setting))
+        else:
+            data = shapes_of(host.checked_sample())
+        unit = one_row(_unit_shapes(data))
+        parts = jax.tree.map(_on_host, (self.model, self.risk_propensity))
+        models = functools.partial(_traced_models, *parts, unit, self.methods, **static)
+        models = traced(_Named(models, self.model), "the model", advice=_ADVICE, **setting)
+        model, units, theta = _bound_shapes(results_of(models)[0], data)
+        masks, statistic = flat_masks(model, units, self.masks, batched=True), None
+        if self.statistic is not None:
+            number, p = np.float64(0), masks.shape[1]
+            score = Score(number, number, number, theta, np.zeros((p, p)), np.int32(0))
+            statistic = traced(self.statistic, "statistic", score, data)
+        options = (self.methods, self.test_samples, self.risk_propensity is not None)
+        return Experiment(generate, models, statistic, masks, np.int64(self.seed), *options), units
 
 
-class _Models:
-    """From the settings to the model and the risk's propensity, with their functions traced."""
+class _Named:
+    """Messages name the user's function, not jaxic's wrapper of it."""
 
-    def __init__(self, model: Any, true: Any, unit: Units, methods: tuple[Method, ...]) -> None:
-        self.model, self.true, self.unit, self.methods = model, true, unit, methods
+    def __init__(self, function: Function, source: Any) -> None:
+        self.function, self.__name__ = function, getattr(source, "__name__", "<lambda>")
 
-    def __call__(self, **setting: Any) -> Any:
-        model, true = (p(**setting) if callable(p) else p for p in (self.model, self.true))
-        bound = traced_model(model, self.unit, self.methods)
-        if true is None:
-            return bound, None
-        for_risk = dataclasses.replace(model, propensity=true, truncate=None)
-        return bound, weighting_for(for_risk, self.unit)
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.function(*args, **kwargs)
+
+
+def _traced_generator(
+    function: Function, static: dict[str, Any], setting: dict[str, Any]
+) -> Traced:
+    def trace() -> tuple[Traced, Any]:
+        bound = functools.partial(function, **static)
+        found = traced(bound, "generate", _key_shape(), advice=_ADVICE, **setting)
+        return found, (found.trace.identifying_parts.digest, fingerprint(found.constants))
+
+    (generate, identity), name = trace(), describe(function, "generate")
+    if not isinstance(data := results_of(generate), Data):
+        raise InputError(f"{name} must return a jaxic.Data, not {type(data).__name__}.")
+    if identity not in _PURE:
+        if not reads(generate.trace.jaxpr, 0):
+            raise InputError(
+                f"{name} ignores its key, so every replication would be the same. {_REMEDY}"
+            )
+        if trace()[1] != identity:
+            raise InputError(
+                f"{name} also draws from NumPy or another source, which runs only once, so every "
+                f"replication would share those draws. {_REMEDY}"
+            )
+        _PURE.add(identity)
+    return generate
+
+
+def _traced_models(
+    model: Any, true: Any, unit: Units, methods: tuple[Method, ...], /, **setting: Any
+) -> Any:
+    model, true = (part(**setting) if callable(part) else part for part in (model, true))
+    bound = traced_model(model, unit, methods)
+    if true is None:
+        return bound, None
+    return bound, weighting_for(dataclasses.replace(model, propensity=true, truncate=None), unit)
 
 
 def _on_host(leaf: Any) -> Any:
@@ -91,9 +131,10 @@ def _unit_shapes(data: Data) -> Units:
 
 
 @by_shapes
-def _bound_shapes(experiment: Experiment, setting: dict[str, Any]) -> Any:
-    def bound(experiment: Experiment, setting: dict[str, Any]) -> Any:
-        with usual_promotion():
-            return experiment.bound(experiment.data(TRAINING, experiment.seed, setting), setting)
+def _bound_shapes(model: BoundModel, data: Data) -> Any:
+    def bound(model: BoundModel, data: Data) -> Any:
+        model, units = with_data(model, checked_units(data))
+        return model, units, model.likelihood.as_given(model.likelihood.typical(units)[0])
 
-    return jax.eval_shape(bound, experiment, setting)
+    with usual_promotion():
+        return jax.eval_shape(bound, model, data)

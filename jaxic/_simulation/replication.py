@@ -9,19 +9,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxic._base.method import Method
+from jaxic._base.status import Status
 from jaxic._base.types import Function, PyTree
-from jaxic._criteria.candidate import assemble, solve, sums_for, tables_for
+from jaxic._criteria.candidate import Score, Solution, assemble, solve, sums_for, tables_for
 from jaxic._criteria.masks import flat_masks
 from jaxic._criteria.nuisance import Nuisance, fit_nuisance
-from jaxic._criteria.problem import build_problem, build_stack
-from jaxic._criteria.rule import scored
+from jaxic._criteria.problem import Problem, build_problem, build_stack
+from jaxic._criteria.rule import scored, totals
 from jaxic._data.data import Data, checked_units
 from jaxic._data.units import Units
-from jaxic._engine.linalg import Basis
+from jaxic._engine.linalg import Basis, root_diagonal
 from jaxic._models.binding import BoundModel, with_data
 from jaxic._runtime import devices
 from jaxic._runtime.compiling import program
-from jaxic._runtime.trees import Node
+from jaxic._runtime.trees import Node, row_count
 
 RISK = Method("ipwic", "ipw", "target", False)
 # Streams of keys. Changing one would change every stored study.
@@ -32,19 +33,23 @@ TRAINING, TESTING, PILOT = range(3)
 class Experiment(Node):
     """What a replication depends on, besides its number and its setting."""
 
-    generate: Function  # of a key and the settings
+    generate: Function | None  # of a key and the settings; None if samples are drawn on the host
     models: Function  # from the settings to the traced model, and the weighting of its risk
+    statistic: Function | None
     masks: Any
     seed: Any
     methods: tuple[Method, ...]
     test_samples: int
     has_risk_propensity: bool
 
-    _traced = ("generate", "models", "masks", "seed")
+    _traced = ("generate", "models", "statistic", "masks", "seed")
 
-    def data(self, stream: int, index: Array, setting: dict[str, Array], copy: Any = 0) -> Data:
+    def data(self, stream: int, item: PyTree, setting: dict[str, Array], copy: Any = 0) -> Data:
+        """`item` is the replication's number, or else its fitted sample and its fresh ones."""
+        if self.generate is None:
+            return jax.tree.map(lambda leaf: leaf[copy], item[1]) if stream == TESTING else item[0]
         key = root_key(self.seed)
-        for part in (stream, index, copy):
+        for part in (stream, item, copy):
             key = jax.random.fold_in(key, part)
         return self.generate(key, **setting)
 
@@ -72,10 +77,10 @@ class Limits(NamedTuple):
 
 def fit_candidates(
     experiment: Experiment, model: BoundModel, units: Units, nuisance: Nuisance
-) -> tuple[list[Any], dict[str, Array]]:
-    """Each method's scores, and each estimator's thetas. Methods share an estimator's fits."""
+) -> tuple[list[Score], list[Score], dict[str, Array]]:
+    """Each method's scores and its best's, and each estimator's thetas, which methods share."""
     masks = flat_masks(model, units, experiment.masks, batched=True)
-    scores, thetas = {}, {}
+    scores, best, thetas = {}, {}, {}
     for estimator in dict.fromkeys(method.estimator for method in experiment.methods):
         methods = [method for method in experiment.methods if method.estimator == estimator]
         augmented = any(method.augmented for method in methods)
@@ -92,7 +97,24 @@ def fit_candidates(
                 sums[kind] = jax.vmap(each)(solutions)
             score = functools.partial(assemble, problem, method)
             scores[method] = jax.vmap(score)(solutions, sums[kind])
-    return [scores[method] for method in experiment.methods], thetas
+        best |= zip(methods, _chosen(problem, solutions, [scores[m] for m in methods]), strict=True)
+    return [scores[m] for m in experiment.methods], [best[m] for m in experiment.methods], thetas
+
+
+def _chosen(problem: Problem, solutions: Solution, scores: list[Score]) -> list[Score]:
+    """Only a chosen candidate needs its covariance."""
+
+    def of_choice(k: Array) -> Array:
+        solution = jax.tree.map(lambda leaf: leaf[k], solutions)
+        meat = totals(problem.stack, RISK, solution.point, solution.inverse, len(scores)).meat
+        return solution.to_theta @ meat @ solution.to_theta.T
+
+    def best(score: Score, k: Array, cov: Array) -> Score:
+        own = jax.tree.map(lambda leaf: leaf[k], score._replace(cov=None))
+        return own._replace(cov=jnp.where(own.status == Status.OK, cov, jnp.nan))
+
+    choices = jnp.stack([jnp.argmin(score.value) for score in scores])
+    return list(map(best, scores, choices, jax.vmap(of_choice)(choices)))
 
 
 def _loss(model: BoundModel, units: Units, limit: Nuisance, method: Method, thetas: Array) -> Array:
@@ -109,15 +131,22 @@ def _loss(model: BoundModel, units: Units, limit: Nuisance, method: Method, thet
 
 
 def replicate(
-    index: Array, experiment: Experiment, setting: dict[str, Array], limits: Limits | None
+    item: PyTree, experiment: Experiment, setting: dict[str, Array], limits: Limits | None
 ) -> dict[str, Array]:
-    """Arrays of shape (criteria, candidates). Without limits, there is no bias or risk."""
-    model, units = experiment.bound(experiment.data(TRAINING, index, setting), setting)
-    scores, thetas = fit_candidates(experiment, model, units, fit_nuisance(model, units))
+    """Arrays with a row for each criterion. Without limits, there is no bias or risk."""
+    sample = experiment.data(TRAINING, item, setting)
+    model, units = experiment.bound(sample, setting)
+    scores, chosen, thetas = fit_candidates(experiment, model, units, fit_nuisance(model, units))
     result = {
         name: jnp.stack([getattr(score, name) for score in scores])
         for name in ("value", "penalty", "status")
     }
+    kept = {
+        "theta": lambda score: score.theta,
+        "bse": lambda score: root_diagonal(score.cov),
+        "statistic": lambda score: experiment.statistic and experiment.statistic(score, sample),
+    }
+    result |= {name: jnp.stack([_flat(of(score)) for score in chosen]) for name, of in kept.items()}
     if limits is None:
         return result
 
@@ -127,7 +156,7 @@ def replicate(
         return jnp.subtract(*jnp.split(_loss(model, units, limits.nuisance, method, both), 2))
 
     def on_fresh_sample(copy: Array) -> tuple[Array, Array]:
-        data = experiment.data(TESTING, index, setting, copy)
+        data = experiment.data(TESTING, item, setting, copy)
         fresh, for_risk = (
             experiment.bound(data, setting)[1],
             experiment.bound_for_risk(data, setting),
@@ -144,36 +173,44 @@ def replicate(
     return result | {"bias": fresh.mean(0) - own, "excess_risk": excess.mean(0) / len(units.y)}
 
 
+def _flat(tree: PyTree) -> Array:
+    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(leaf) for leaf in jax.tree.leaves(tree))])
+
+
 @program()
 def replicate_chunk(
     experiment: Experiment,
     setting: dict[str, Array],
     limits: Limits | None,
-    indices: Array,
+    items: PyTree,
     batches: Array,
 ) -> PyTree:
-    """Each row of `indices` is one batch. The first `batches` run in turn, in the same memory."""
-    return devices.sharded(_in_turn, axis=1)(((experiment, setting, limits), batches), indices)
+    """Each row of `items` is one batch. The first `batches` run in turn, in the same memory."""
+    return devices.sharded(_in_turn, axis=1)(((experiment, setting, limits), batches), items)
 
 
-def _in_turn(shared: tuple[Any, Array], indices: Array) -> PyTree:
+def _in_turn(shared: tuple[Any, Array], items: PyTree) -> PyTree:
     arguments, batches = shared
 
     @jax.jit
-    def batch(row: Array) -> PyTree:
-        if len(row) == 1:  # `vmap` would make every loop select its state
-            return jax.tree.map(lambda leaf: leaf[None], replicate(row[0], *arguments))
-        return jax.vmap(lambda index: replicate(index, *arguments))(row)
+    def batch(k: Array) -> PyTree:
+        row = jax.tree.map(
+            lambda leaf: jax.lax.dynamic_index_in_dim(leaf, k, keepdims=False), items
+        )
+        if row_count(row) == 1:  # `vmap` would make every loop select its state
+            alone = replicate(jax.tree.map(lambda leaf: leaf[0], row), *arguments)
+            return jax.tree.map(lambda leaf: leaf[None], alone)
+        return jax.vmap(lambda item: replicate(item, *arguments))(row)
 
     def fill(k: Array, results: PyTree) -> PyTree:
         return jax.tree.map(
             lambda whole, part: jax.lax.dynamic_update_index_in_dim(whole, part, k, 0),
             results,
-            batch(jax.lax.dynamic_index_in_dim(indices, k, keepdims=False)),
+            batch(k),
         )
 
     blank = jax.tree.map(
-        lambda part: jnp.zeros((len(indices), *part.shape), part.dtype),
-        batch.eval_shape(indices[0]),
+        lambda part: jnp.zeros((row_count(items), *part.shape), part.dtype),
+        batch.eval_shape(batches),
     )
     return jax.lax.fori_loop(0, batches, fill, blank)

@@ -4,14 +4,22 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
+from jaxic._base.errors import InputError, check_between
 from jaxic._base.status import Status
+from jaxic._report.studies import across_grid
+from jaxic._runtime.precision import as_floats
+from jaxic._simulation.results import Results
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_ESTIMATE_COLUMNS = ("parameter", "truth", "sd", "mean_se", "rmse", "coverage")
 
 
 class Study:
@@ -28,6 +36,10 @@ class Study:
         bias: (R, M), the loss on fresh data less the loss on the fitted data. Its mean is what
             the penalty estimates.
         excess_risk: (R, M), the risk a unit above that of the largest candidate's limit.
+        theta: (R, p), the chosen model's estimates, flat: zero where it leaves a term out, and NaN
+            where every candidate failed.
+        bse: (R, p), their standard errors.
+        statistic: What `statistic` returned for the chosen model, as floats, with R in front.
         settings: The grid's points, in order.
     """
 
@@ -35,8 +47,9 @@ class Study:
         self,
         criteria: Sequence[str],
         settings: Sequence[dict[str, Any]] | None,
-        results: dict[str, np.ndarray],
+        computed: Results,
     ) -> None:
+        self._computed, results = computed, computed.arrays
         self.settings = list(settings or [{}])
         self._criteria, self._results = list(criteria), results
         self._has_grid = bool(settings)
@@ -55,6 +68,19 @@ class Study:
     @functools.cached_property
     def excess_risk(self) -> dict[str, np.ndarray]:
         return self._by_criterion(self._results["excess_risk"])
+
+    @functools.cached_property
+    def theta(self) -> dict[str, np.ndarray]:
+        return self._by_criterion(self._computed.estimates("theta"))
+
+    @functools.cached_property
+    def bse(self) -> dict[str, np.ndarray]:
+        return self._by_criterion(self._computed.estimates("bse"))
+
+    @functools.cached_property
+    def statistic(self) -> dict[str, Any]:
+        flat = self._by_criterion(self._computed.estimates("statistic"))
+        return {name: self._computed.as_statistic(values) for name, values in flat.items()}
 
     def _by_criterion(self, values: np.ndarray) -> dict[str, np.ndarray]:
         values = np.require(values, requirements="W")  # unmeasured values get memory only here
@@ -93,6 +119,93 @@ class Study:
             )
         return _frame(rows)
 
+    def estimates(self, truth: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """One row for each setting, criterion and parameter, over the replications that did not fail.
+
+        `truth` holds theta, or is a function of the settings that returns it. It may stop short of
+        any extra parameters. `bias` and `coverage` have Monte Carlo standard errors. A term that is
+        left out has the estimate zero with no error, so its interval covers only a truth of zero.
+        """
+        critical = NormalDist().inv_cdf(1 - check_between("alpha", alpha, 0, 1) / 2)
+        rows = []
+        self._computed.estimates("theta")
+        for labels, selected, arrays in self._cells():
+            setting = {name: value for name, value in labels.items() if name != "criterion"}
+            theta, bse = (arrays[name][selected >= 0] for name in ("theta", "bse"))
+            for j, true in enumerate(_truth_at(truth, setting, theta.shape[1])):
+                errors = theta[:, j] - true
+                row = {"parameter": j, "truth": true} | _mean("bias", errors)
+                row["sd"] = row["bias_se"] * np.sqrt(len(errors))
+                row["mean_se"], row["rmse"] = (
+                    _mean("", bse[:, j])[""],
+                    _mean("", errors**2)[""] ** 0.5,
+                )
+                row |= _mean("coverage", np.abs(errors) <= critical * bse[:, j])
+                rows.append({_apart(name): value for name, value in labels.items()} | row)
+        return _frame(rows)
+
+    def plot_selection(
+        self, candidate: int | None = None, *, x: str | None = None, ax: Any = None
+    ) -> Any:
+        """How often each criterion chose a candidate, by default each in a panel of its own.
+
+        Every plot runs along the setting `x`, by default the first that varies, with a panel for
+        each value of the others. The bars are 95% Monte Carlo intervals.
+        """
+        table = self._of("candidate", candidate, self.table)
+        return self._plot(table, "selection_rate", "Selection rate", x, ax, panels=["candidate"])
+
+    def plot_penalty(
+        self, candidate: int | None = None, *, x: str | None = None, ax: Any = None
+    ) -> Any:
+        """The mean penalty beside the true bias that it estimates."""
+        table = self._of("candidate", candidate, self._measured(self.table, "bias"))
+        return self._plot(
+            table, "penalty", "Mean penalty", x, ax, panels=["candidate"], beside="bias"
+        )
+
+    def plot_risk(self, *, x: str | None = None, ax: Any = None) -> Any:
+        """The chosen model's excess risk."""
+        table = self._measured(self.summary(), "excess_risk")
+        return self._plot(table, "excess_risk", "Excess risk per unit", x, ax)
+
+    def plot_coverage(
+        self,
+        truth: Any,
+        parameter: int | None = None,
+        *,
+        x: str | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Any:
+        """How often the chosen model's interval covers the truth."""
+        table = self._of("parameter", parameter, self.estimates(truth, alpha))
+        label, names = (
+            f"Coverage of the {100 * (1 - alpha):g}% interval",
+            [*map(_apart, self.settings[0])],
+        )
+        options: dict[str, Any] = {"panels": ["parameter"], "line": 1 - alpha}
+        return across_grid(table, "coverage", label, names, x and _apart(x), ax, **options)
+
+    def _plot(
+        self, table: pd.DataFrame, value: str, label: str, *where: Any, **options: Any
+    ) -> Any:
+        return across_grid(table, value, label, [*self.settings[0]], *where, **options)
+
+    @staticmethod
+    def _of(name: str, wanted: int | None, table: pd.DataFrame) -> pd.DataFrame:
+        if wanted is not None and wanted not in table[name].to_numpy():
+            raise InputError(f"{name} must be from 0 to {table[name].max()}, not {wanted!r}.")
+        return table if wanted is None else table[table[name] == wanted]
+
+    @staticmethod
+    def _measured(table: pd.DataFrame, name: str) -> pd.DataFrame:
+        if table[name].isna().all():
+            raise InputError(
+                f"This study did not measure {name}. Run it with test_samples=1 or more."
+            )
+        return table
+
     def __repr__(self) -> str:
         return "\n\n".join(
             t.to_string(index=False, max_rows=60) for t in (self.summary(), self.table)
@@ -111,6 +224,21 @@ class Study:
             for g, setting in enumerate(self.settings)
             for c, criterion in enumerate(self._criteria)
         ]
+
+
+def _truth_at(truth: Any, setting: dict[str, Any], size: int) -> np.ndarray:
+    given = as_floats(truth(**setting) if callable(truth) else truth, "truth")
+    flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(given)])
+    if len(flat) > size:
+        raise InputError(
+            f"truth has {len(flat)} values, and theta has {size}. For a truth that varies, pass a function of the settings."
+        )
+    return flat
+
+
+def _apart(setting: str) -> str:
+    """A setting that has the name of one of the estimates' columns."""
+    return f"setting_{setting}" if setting in _ESTIMATE_COLUMNS else setting
 
 
 def _mean(name: str, values: np.ndarray) -> dict[str, float]:

@@ -10,36 +10,49 @@ import jax
 import numpy as np
 
 from jaxic._base.errors import InputError
+from jaxic._base.types import PyTree
 from jaxic._runtime import devices, settings
 from jaxic._runtime.work import Effort, rounded_up
 from jaxic._simulation.chunks import Chunks
+from jaxic._simulation.host_draws import HostGenerator
 from jaxic._simulation.replication import Experiment, Limits, replicate_chunk
 
 _MAX_PENDING = 1024
 
 
-class Task(NamedTuple):
-    position: int  # of the setting in the grid
-    setting: dict[str, Any]
-    limits: Limits | None
-    indices: np.ndarray
+class Cell(NamedTuple):
+    """One point of the grid, ready to run."""
+
+    experiment: Experiment
+    setting: dict[str, Any]  # the part that is traced
+    host: HostGenerator | None
     chunks: Chunks
     effort: Effort
+    n_rows: int
+    limits: Limits | None = None
 
 
-def run_task(experiment: Experiment, task: Task) -> dict[str, np.ndarray]:
-    batch = rounded_up(task.chunks.batch, jax.local_device_count())
-    if task.effort is Effort.REWRITTEN and jax.local_device_count() == 1:
+class Task(NamedTuple):
+    position: int  # of the cell in the grid
+    indices: np.ndarray
+
+
+def run_chunk(cell: Cell, indices: np.ndarray) -> dict[str, np.ndarray]:
+    batch = rounded_up(cell.chunks.batch, jax.local_device_count())
+    if cell.effort is Effort.REWRITTEN and jax.local_device_count() == 1:
         # A rewritten replication vectorises over its rows, and alone it stays in the fastest cache.
         batch = 1
-    room = rounded_up(task.chunks.room, batch)
-    indices = devices.padded(task.indices, room).reshape(-1, batch)
-    count = len(task.indices)
-    arguments = (experiment, task.setting, task.limits, indices, np.int64(-(-count // batch)))
-    computed = replicate_chunk(*arguments, effort=task.effort)
+    room, count = rounded_up(cell.chunks.room, batch), len(indices)
+    items: PyTree = devices.padded(indices, room)
+    if cell.host is not None:
+        items = cell.host.replications(
+            items[: rounded_up(count, batch)], room, cell.experiment.test_samples
+        )
+    items = jax.tree.map(lambda leaf: leaf.reshape(-1, batch, *leaf.shape[1:]), items)
+    arguments = (cell.experiment, cell.setting, cell.limits, items, np.int64(-(-count // batch)))
     results = {
         name: np.asarray(values).reshape(room, *values.shape[2:])[:count]
-        for name, values in computed.items()
+        for name, values in replicate_chunk(*arguments, effort=cell.effort).items()
     }
     return unmeasured(results["value"].shape) | results
 
@@ -67,20 +80,28 @@ def check_executor(executor: Any) -> None:
 
 
 def run_tasks(
-    experiment: Experiment, tasks: Sequence[Task], executor: Executor | None
+    cells: Sequence[Cell], tasks: Sequence[Task], executor: Executor | None
 ) -> Iterator[tuple[Task, dict[str, np.ndarray]]]:
     """Each task with its results, as they finish."""
     if executor is None:
-        yield from devices.overlapped(lambda task: (task, run_task(experiment, task)), tasks)
+        # With two threads, one draws on the host while the other's chunk is scored.
+        threads = max(devices.thread_count(), 2 * (cells[0].host is not None))
+        yield from devices.overlapped(
+            lambda t: (t, run_chunk(cells[t.position], t.indices)), tasks, threads
+        )
         return
-    payload = (cloudpickle.dumps(experiment), settings.current())
+    payloads = {
+        k: (cloudpickle.dumps(cells[k]), settings.current()) for k in {t.position for t in tasks}
+    }
     waiting = list(reversed(tasks))
     pending: dict[Future[dict[str, np.ndarray]], Task] = {}
     try:
         while waiting or pending:
             while waiting and len(pending) < _MAX_PENDING:
                 task = waiting.pop()
-                pending[executor.submit(_run_on_worker, payload, task)] = task
+                pending[executor.submit(_run_on_worker, payloads[task.position], task.indices)] = (
+                    task
+                )
             done = wait(pending, return_when=FIRST_COMPLETED).done
             # Results go first, so that they reach the checkpoint before a failure ends the study.
             for future in sorted(done, key=lambda f: f.cancelled() or f.exception() is not None):
@@ -90,12 +111,14 @@ def run_tasks(
             future.cancel()
 
 
-def _run_on_worker(payload: tuple[bytes, dict[str, Any]], task: Task) -> dict[str, np.ndarray]:
+def _run_on_worker(
+    payload: tuple[bytes, dict[str, Any]], indices: np.ndarray
+) -> dict[str, np.ndarray]:
     with settings.applied(payload[1]):
-        return run_task(_unpickled(payload[0]), task)
+        return run_chunk(_unpickled(payload[0]), indices)
 
 
 @functools.lru_cache(maxsize=4)
-def _unpickled(payload: bytes) -> Experiment:
+def _unpickled(payload: bytes) -> Cell:
     """Unpickling traces the functions again, so do it once."""
     return cloudpickle.loads(payload)

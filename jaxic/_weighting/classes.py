@@ -50,6 +50,13 @@ class Propensity(Node):
         self.equations = None if equations is None else checked_function(equations, "equations")
 
 
+class OnDesign(Node):
+    """A built-in model, by name, on a z that holds any intercept itself."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+
 class Classes(Node):
     """A `Propensity` with its functions traced, or a built-in regression."""
 
@@ -126,6 +133,8 @@ class Classes(Node):
 
 def classes_for(given: Any, role: str, count: int, z: Any, intercept: bool = True) -> Classes:
     """For one unit's `z`. A name gets a regression on it, and on an `intercept`."""
+    if isinstance(given, OnDesign):
+        given, intercept = given.name, False
     if isinstance(given, str):
         if getattr(z, "ndim", None) != 1:
             raise InputError(f"The {given!r} model needs z as one array of shape (N, s).")

@@ -1,0 +1,66 @@
+"""Which of a file's columns the flags use, and how, as far as their text shows."""
+
+import argparse
+import re
+from collections.abc import Collection
+
+_FORMULAS = (
+    "formula",
+    "confounders",
+    "outcome_model",
+    "censoring",
+    "stabilize",
+    "keep",
+    "candidates",
+)
+_LABELS = ("cluster", "id", "by")
+_NUMBERS = ("weights", "frequency", "offset", "trials", "time", "dropout")
+
+
+def treatments(options: argparse.Namespace, columns: Collection[str]) -> list[str]:
+    if options.treatment in columns:
+        return [options.treatment]
+    return [name.strip() for name in options.treatment.split(",")]
+
+
+class Usage:
+    def __init__(self, options: argparse.Namespace) -> None:
+        flags = vars(options)
+        given = (flags.get(name) for name in _FORMULAS)
+        texts = [text for each in given for text in (each if isinstance(each, list) else [each])]
+        self._formulas = " ".join(text for text in texts if isinstance(text, str))
+        self._outcome = options.formula.partition("~")[0]
+        self._has_categories = options.family in ("ordinal", "multinomial")
+        self.treatments = {options.treatment, *treatments(options, ())}
+        self._labels = {*self.treatments, *(flags[name] for name in _LABELS)}
+        known = [options.known_propensity, *re.findall(r"=([^,]*)", options.known_propensity or "")]
+        self._numbers = {
+            *(flags[name] for name in _NUMBERS),
+            *(name and name.strip() for name in known),
+        }
+
+    def reads(self, name: str) -> bool:
+        is_named = name in self._labels or name in self._numbers
+        return is_named or _mentions(self._formulas, name) or _mentions(self._formulas, ".")
+
+    def as_labels(self, name: str) -> bool:
+        wrapped = re.search(rf"\bC\(\s*(`?){re.escape(name)}\1\s*[,)]", self._formulas)
+        return bool(
+            wrapped or name in self._labels or (self._has_categories and self._is_outcome(name))
+        )
+
+    def as_numbers(self, name: str) -> bool:
+        """Whether a labelled column is wanted for its codes."""
+        by_label = self._has_categories or re.search("['\"]", self._outcome)
+        return name in self._numbers or (self._is_outcome(name) and not by_label)
+
+    def _is_outcome(self, name: str) -> bool:
+        return _mentions(self._outcome, name)
+
+
+def _mentions(text: str, name: str) -> bool:
+    """As a whole word or in quotes, and not as a function."""
+    quoted = any(f"{mark}{name}{mark}" in text for mark in "`'\"")
+    bare = re.sub(r"`[^`]*`", " ", text)
+    after = r"(?![\w.])" if name == "." else r"(?!\w|\s*\()"
+    return quoted or re.search(rf"(?<![\w.)]){re.escape(name)}{after}", bare) is not None

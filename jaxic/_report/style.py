@@ -1,0 +1,39 @@
+"""What the figures share: colours, labels, axes and legends."""
+
+import textwrap
+from typing import Any
+
+from jaxic._base.optional import require
+from jaxic._report.text import cell
+
+# Okabe and Ito's colours, which survive colour blindness and grey print.
+BLUE, ORANGE, GREY = "#0072B2", "#E69F00", "#777777"
+PALETTE = (BLUE, ORANGE, "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
+
+
+def shown(value: Any, width: int = 34) -> str:
+    """Wrapped, and with no dollar sign left to start matplotlib's mathematics."""
+    text = cell(plain(value))
+    return textwrap.fill(text, width).replace("$", r"\$")
+
+
+def in_legend(value: Any) -> str:
+    """matplotlib hides an entry that starts with an underscore."""
+    text = shown(value)
+    return f" {text}" if text.startswith("_") else text
+
+
+def axes_for(ax: Any, width: float, height: float) -> Any:
+    if ax is None:
+        pyplot = require("matplotlib.pyplot", "Plotting")
+        ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def add_legend(ax: Any, columns: int = 3) -> None:
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize=9)
+
+
+def plain(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)

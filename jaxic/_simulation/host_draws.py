@@ -1,0 +1,95 @@
+"""Samples from a generator that is written in NumPy."""
+
+import dataclasses
+import threading
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxic._base.errors import InputError, JaxicError, first_line
+from jaxic._base.types import Function, PyTree
+from jaxic._data.data import Data
+from jaxic._engine import inputs
+from jaxic._runtime.functions import describe
+from jaxic._runtime.precision import as_float, as_floats
+from jaxic._simulation.replication import TESTING, TRAINING
+
+# A generator need not be safe in threads, and would hold Python's lock in any case.
+_ONE_AT_A_TIME = threading.Lock()
+_TREES = ("z", "outcome_z", "censoring_z")
+
+
+class HostGenerator(NamedTuple):
+    function: Function
+    point: dict[str, Any]
+    seed: int
+
+    def sample(self, stream: int, index: int, copy: int = 0) -> Data:
+        # NumPy ignores trailing zeros, so the fitted sample's entropy is [seed, index].
+        rng = np.random.default_rng([self.seed, index, *[stream, copy] * (stream != TRAINING)])
+        try:
+            data = self.function(rng, **self.point)
+        except JaxicError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"{self._name} failed in replication {index}: {type(error).__name__}: "
+                f"{first_line(error)} It is given a numpy.random.Generator, and every setting."
+            ) from error
+        if not isinstance(data, Data):
+            raise InputError(f"{self._name} must return a jaxic.Data, not {type(data).__name__}.")
+        given = {name: value for name, value in vars(data).items() if value is not None}
+        return dataclasses.replace(data, **{k: _as_array(k, v) for k, v in given.items()})
+
+    def checked_sample(self) -> Data:
+        """The first one, if it depends on `rng` and on nothing else."""
+        first, again = (self.sample(TRAINING, 0) for _ in range(2))
+        if not _is_same(first, again):
+            raise InputError(
+                f"{self._name} also draws from another source than its rng, such as np.random, so "
+                "the study could not be repeated. Draw only from rng."
+            )
+        if all(_is_same(first, self.sample(TRAINING, index)) for index in (1, 2)):
+            raise InputError(
+                f"{self._name} ignores its rng, so every replication would be the same."
+            )
+        return first
+
+    def samples(self, stream: int, indices: Iterable[int], room: int, copy: int = 0) -> Data:
+        """Stacked along a first axis of length `room`, whose unused rows are never read."""
+        stacked: list[np.ndarray] = []
+        with _ONE_AT_A_TIME:
+            for row, index in enumerate(indices):
+                leaves, structure = jax.tree.flatten(self.sample(stream, int(index), copy))
+                stacked = stacked or [np.zeros((room, *leaf.shape), leaf.dtype) for leaf in leaves]
+                if [leaf.shape for leaf in leaves] != [whole.shape[1:] for whole in stacked]:
+                    raise InputError(
+                        f"{self._name} gave arrays of other shapes in replication {index}. Keep the "
+                        "number of rows fixed; a row of weight zero counts as absent."
+                    )
+                for whole, leaf in zip(stacked, leaves, strict=True):
+                    whole[row] = leaf
+        return structure.unflatten(stacked)
+
+    def replications(self, indices: np.ndarray, room: int, test_samples: int) -> PyTree:
+        """What `Experiment.data` reads in place of the replications' numbers."""
+        fresh = [self.samples(TESTING, indices, room, copy) for copy in range(test_samples)]
+        tests = jax.tree.map(lambda *parts: np.stack(parts, axis=1), *fresh) if fresh else None
+        return self.samples(TRAINING, indices, room), tests
+
+    @property
+    def _name(self) -> str:
+        return describe(self.function, "generate")
+
+
+def _as_array(name: str, value: Any) -> PyTree:
+    if name in ("cluster", "id"):
+        return inputs.clusters(value, len(value), name)
+    return as_floats(value, name) if name in _TREES else as_float(value, name)
+
+
+def _is_same(first: Data, second: Data) -> bool:
+    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=False)
+    return all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)
