@@ -1,7 +1,11 @@
 """Timing and reporting that the benchmarks share."""
 
+import json
 import os
 import platform
+import resource
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -42,5 +46,12 @@ def machine() -> str:
     )
 
 
-def verdict(met: bool) -> str:
-    return "met" if met else "MISSED"
+def in_new_process(module: str, *arguments: object) -> Any:
+    """What `python -m module --measure ...` prints as JSON, with no stored programs."""
+    command = [sys.executable, "-m", module, "--measure", *map(str, arguments)]
+    return json.loads(subprocess.check_output(command, env=os.environ | {"JAXIC_CACHE_DIR": ""}))
+
+
+def peak_gigabytes() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9

@@ -17,6 +17,7 @@ import jaxic
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = json.loads((ROOT / "tests" / "reference.json").read_text())
+EXPOSURES = json.loads((ROOT / "tests" / "reference_exposures.json").read_text())["fits"]
 COVARIATES = "age + educ + black + hisp + marr + nodegree + re74 + re75 + u74 + u75"
 NHEFS_CONFOUNDERS = next(fit["confounders"] for fit in REFERENCE["fits"] if fit["data"] == "nhefs")
 

@@ -11,6 +11,7 @@ from jaxic._base.status import Status
 from jaxic._base.types import Function, PyTree
 from jaxic._criteria.problem import Problem, climb, restricted
 from jaxic._criteria.rule import Totals, totals
+from jaxic._criteria.stack import Stack
 from jaxic._criteria.tables import Tables, looked_up, tabulate
 from jaxic._engine.linalg import orthonormalize
 from jaxic._engine.newton import is_usable, quadratic_step
@@ -73,10 +74,12 @@ def solve(problem: Problem, mask: Array, batch: int) -> Solution:
         unsolved = ~is_usable(largest) & (root.status == Status.OK)
         root = root._replace(status=jnp.where(unsolved, largest.status, root.status))
     else:
-        start = problem.start if problem.stack.objective.has_index else problem.start * mask
+        stack, start = problem.stack, problem.start
+        if not stack.objective.has_index:
+            stack, start = _exactly_masked(stack, mask), start * mask
         cold = (from_params @ start) @ span
         warm = jnp.where(is_usable(largest), root.point, cold)
-        root = climb(problem.stack, span, warm, cold, batch)
+        root = climb(stack, span, warm, cold, batch)
     from_scores = root.inverse @ span.T
     return Solution(
         span @ root.point,
@@ -86,6 +89,13 @@ def solve(problem: Problem, mask: Array, batch: int) -> Solution:
         jnp.sum(mask, dtype=jnp.int32),
         root.status,
     )
+
+
+def _exactly_masked(stack: Stack, mask: Array) -> Stack:
+    """A masked parameter that is zero only to rounding would seem to identify one it multiplies."""
+    basis = stack.objective.basis
+    basis = basis._replace(to_params=basis.to_params * mask[:, None])
+    return stack._replace(objective=stack.objective._replace(basis=basis))
 
 
 def evaluate(

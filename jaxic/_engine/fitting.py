@@ -15,10 +15,11 @@ from jaxic._engine.implicit import tracked
 from jaxic._engine.linalg import Basis, conditioning, orthonormalize
 from jaxic._engine.newton import Local, Root, is_usable, newton, quadratic_step
 from jaxic._engine.optimizers import descend
+from jaxic._engine.running_off import expansion_holds
 from jaxic._engine.smoothness import has_kink
 from jaxic._engine.structure import is_quadratic
 from jaxic._runtime.blocks import map_rows, sum_blocks, weighted_sample
-from jaxic._runtime.trees import choose, one_row
+from jaxic._runtime.trees import choose, first_status, one_row
 
 
 class Solver(NamedTuple):
@@ -44,7 +45,6 @@ class Block(NamedTuple):
     params: PyTree
     fitted: Fitted
     influence: Array  # (N, q), on the coordinates u
-    holds: Array  # whether the first-order expansion behind that influence does
 
     @property
     def status(self) -> Array:
@@ -183,21 +183,29 @@ def fit_block(
     else:
         fitted = maximize(flat, start, units, weights, solver, restart=not is_regression)
         psi = jax.jit(jax.grad(flat))
-    params, root, holds = params_of(fitted), fitted.root, jnp.bool_(True)
-    if not is_regression:
-
-        def rebased(u: Array, unit: PyTree) -> Array:
-            value = flat(fitted.basis.to_params @ u, unit)
-            return value @ fitted.mixing if equations else value
-
-        kinked = has_kink(rebased, root.point, root.inverse, root.local.spread, units, weights)
-        status = jnp.where(kinked & is_usable(root), jnp.int32(Status.NOT_SMOOTH), root.status)
-        fitted = fitted._replace(root=root._replace(status=status))
+    params, root = params_of(fitted), fitted.root
     influence = map_rows(
         lambda row: fitted.influence(row[1] * psi(params, row[0])),
         (units, weights),
     )
-    return Block(unravel(params), fitted, influence, holds)
+    if is_regression:
+        return Block(unravel(params), fitted, influence)
+
+    def rebased(u: Array, unit: PyTree) -> Array:
+        value = flat(fitted.basis.to_params @ u, unit)
+        return value @ fitted.mixing if equations else value
+
+    kinked = has_kink(rebased, root.point, root.inverse, root.local.spread, units, weights)
+    holds = equations or expansion_holds(
+        lambda u: total(rebased, u, units, weights), *jax.lax.stop_gradient((root, influence))
+    )
+    has_limit = (root.status == Status.OK) | (root.status == Status.SEPARATED)
+    status = first_status(
+        (kinked & is_usable(root), Status.NOT_SMOOTH),
+        (has_limit & jnp.logical_not(holds), Status.RAN_OFF),
+        (True, root.status),
+    )
+    return Block(unravel(params), fitted._replace(root=root._replace(status=status)), influence)
 
 
 def usable_status(block: Block, is_regression: bool) -> Array:
@@ -207,8 +215,7 @@ def usable_status(block: Block, is_regression: bool) -> Array:
     """
     status = block.status
     usable = (status == Status.SEPARATED) | (is_regression & (status == Status.NOT_IDENTIFIED))
-    status = jnp.where(usable, jnp.int32(Status.OK), status)
-    return jnp.where((status == Status.OK) & ~block.holds, jnp.int32(Status.RAN_OFF), status)
+    return jnp.where(usable, jnp.int32(Status.OK), status)
 
 
 def params_of(fitted: Fitted) -> Array:

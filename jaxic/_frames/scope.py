@@ -75,6 +75,8 @@ class Scope:
 
         def alias(match: re.Match[str]) -> str:
             name = match[3] if match[3] in self.columns else match[2]
+            if name is None and match[3] in _IN_R:  # some are not even Python
+                self._refuse_r_spelling(match[3])
             return match[0] if name is None else f"{_COLUMN}{name.encode().hex()}_"
 
         return _QUOTED.sub(alias, text)

@@ -30,6 +30,7 @@ from jaxic._runtime.trees import is_traced, to_numpy
 _INDICES = np.array([0.3, -0.4, 1.1])  # of both signs, so that a narrow normal is not "positive"
 _PROBES = 32
 _MOST_CATEGORIES = 100
+_TAIL = 400  # nodes
 _U, _STEP = np.linspace(-30, 30, 6001, retstep=True)
 _SHARE = 1 / (1 + np.exp(-_U))
 _RULES: dict[Support, tuple[np.ndarray, Any]] = {
@@ -77,8 +78,8 @@ def _with_mass_one(
     family: IndexModel, survey: _Survey, probes: np.ndarray, y: Any
 ) -> Iterator[Support]:
     # An index may lie outside the function's domain, as a negative one does for an identity link.
-    usable = np.isfinite(survey.logs).mean((1, 2)) > 0.2 / len(_RULES) ** 8
-    usable &= ~np.isnan(survey.logs[:, 0, 1]) | ~np.isnan(survey.logs[:, 1, len(_U) // 2])
+    at_one, at_a_half = survey.logs[:, 0, 1], survey.logs[:, 1, len(_U) // 2]
+    usable = np.isfinite(survey.logs).any((1, 2)) & ~(np.isnan(at_one) & np.isnan(at_a_half))
     if not usable.any():
         return
     densities = np.nan_to_num(np.exp(survey.logs[usable]), posinf=1e100)
@@ -100,13 +101,20 @@ def _with_mass_one(
     for k, support in enumerate(_CONTINUOUS):
         at, first = np.unique(probes[jumps := survey.jumps[usable, k].any(0)], return_index=True)
         points = np.exp(survey.at_probes[usable][:, jumps][:, first]).sum(1)
-        if is_one(masses[support].sum(1) + points, 1e-4):
+        if is_one(_with_tails(masses[support]) + points, 1e-4):
             closed = support != REAL and (y is None or not support.contains(y).all())
             yield Continuous(support.low, support.high, (*at.tolist(),), closed)
     for count in range(3, _MOST_CATEGORIES):
         if is_one(masses[COUNTS][:, :count].sum(1), 1e-12):
             yield Finite((*map(float, range(count)),))
             return
+
+
+def _with_tails(masses: np.ndarray) -> np.ndarray:
+    """The total, with what lies beyond the last nodes, where it falls off geometrically."""
+    ends, within = masses[:, [0, -1]], masses[:, [_TAIL, -1 - _TAIL]]
+    rates = np.log(within / ends) / _TAIL
+    return masses.sum(1) + np.where((ends > 0) & (rates > 0), ends / rates, 0.0).sum(1)
 
 
 def _probes(log_f: Traced, y: Any) -> np.ndarray:

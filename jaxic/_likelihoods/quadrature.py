@@ -25,6 +25,7 @@ TOLERANCE = 1e-7  # on an expectation, relative to the spread of what is average
 MASS_TOLERANCE = 1e-5
 _NEGLIGIBLE = 26.0  # log-mass below the largest node's
 _MAX_PASSES = 60
+_EVEN_WITHIN = 2.0  # beyond this u, a heavy tail is smooth enough for the nodes to thin out
 
 
 class Grid(NamedTuple):
@@ -121,10 +122,12 @@ def rule(log_p: LogDensity, support: Support, grid: Any, nodes: int, shifted: bo
     if isinstance(support, Finite):
         y, log_width = jnp.array(support.values), jnp.zeros(len(support.values))
     elif isinstance(support, Continuous):
-        step = (grid.high - grid.low) / (nodes - 1)
-        u = grid.low + step * (jnp.arange(nodes) + shifted / 2)
-        y, log_width = _mapped(support, grid.centre, grid.scale, u)
-        log_width = jnp.where(_inside(support, y), log_width + jnp.log(step), -jnp.inf)
+        low, high = (jnp.arcsinh(end / _EVEN_WITHIN) for end in (grid.low, grid.high))
+        step = (high - low) / (nodes - 1)
+        v = low + step * (jnp.arange(nodes) + shifted / 2)
+        y, log_width = _mapped(support, grid.centre, grid.scale, _EVEN_WITHIN * jnp.sinh(v))
+        log_width += jnp.log(_EVEN_WITHIN * step * jnp.cosh(v))
+        log_width = jnp.where(_inside(support, y), log_width, -jnp.inf)
         if support.masses:
             y = jnp.append(y, np.array(support.masses))
             log_width = jnp.pad(log_width, (0, len(support.masses)))

@@ -8,7 +8,6 @@ import dataclasses
 import enum
 import functools
 import hashlib
-import inspect
 import sys
 import weakref
 from collections.abc import Hashable, Mapping
@@ -22,6 +21,7 @@ from jax.extend import core
 _PLAIN = (str, bytes, int, float, complex, type(None), enum.Enum, np.dtype, jax.Device)
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 _MOST_NESTED_RULES = 5  # no program takes more derivatives than this
+_NO_MORE_RULES = frozenset(map(str, range(_MOST_NESTED_RULES)))
 
 
 class Fingerprint(NamedTuple):
@@ -128,11 +128,15 @@ class _Reader:
     def _with_rule(self, step: Any) -> str:
         """A custom derivative is no part of the trace, so trace it too, and the rules it calls."""
         forward = self._text(step.params["call_jaxpr"])
-        if forward in self._rules_open or len(self._rules_open) >= _MOST_NESTED_RULES:
+        if len(self._rules_open) >= _MOST_NESTED_RULES:
             return forward
         shapes = [jax.ShapeDtypeStruct(part.aval.shape, part.aval.dtype) for part in step.invars]
         derivative = jax.make_jaxpr(functools.partial(_pulled_back, step))(*shapes)
-        return forward + self._text(_Reader(self._rules_open | {forward}).fingerprint(derivative))
+        # Most rules call their own function, and would be followed for ever.
+        rule = forward + _Reader(_NO_MORE_RULES).fingerprint(derivative).digest
+        if rule in self._rules_open:
+            return rule
+        return forward + self._text(_Reader(self._rules_open | {rule}).fingerprint(derivative))
 
 
 def _pulled_back(step: Any, *operands: Any) -> Any:
@@ -160,7 +164,7 @@ def _array(value: Any) -> str:
 
 def _hides_code(value: Any) -> bool:
     """A wrapper of a function prints only its name."""
-    return any(map(inspect.isroutine, _attributes(value).values()))
+    return any(callable(part) and not isinstance(part, type) for part in _attributes(value).values())
 
 
 def _attributes(value: Any) -> dict[str, Any]:

@@ -52,6 +52,7 @@ class Scorer:
     ) -> None:
         job, problem = prepared.job, prepared.problem
         self.job, self.fields = job, fields
+        self._leader: tuple[float, np.ndarray, Solution] | None = None
         ahead = isinstance(problem.status, jax.ShapeDtypeStruct)
         make = functools.partial(_tabulate.ahead if ahead else _tabulate, effort=job.effort)
         tables = tables_for(problem, job.method, job.work.candidates, "cov" in fields, make)
@@ -75,6 +76,7 @@ class Scorer:
             for start, chunk in self._chunks(masks):
                 part = self.job.narrowed_score(Score(*map(chunk.get, Score._fields)))
                 count = min(self.size, len(masks) - start)
+                self._keep_leader(masks[start : start + count], chunk)
                 whole = whole or jax.tree.map(
                     lambda leaf: np.empty((len(masks), *leaf.shape[1:]), leaf.dtype), part
                 )
@@ -85,7 +87,17 @@ class Scorer:
         return whole
 
     def solution(self, mask: np.ndarray) -> Solution:
+        if self._leader is not None and np.array_equal(mask, self._leader[1]):
+            return self._leader[2]
         return jax.tree.map(lambda leaf: leaf[0], self._run(mask[None])["solution"])
+
+    def _keep_leader(self, masks: np.ndarray, chunk: dict[str, PyTree]) -> None:
+        """The best solution is nearly always asked for, and alone it would cost a whole chunk."""
+        if "solution" in chunk and "value" in chunk:
+            k = np.argmin(values := chunk["value"][: len(masks)])
+            if self._leader is None or values[k] < self._leader[0]:
+                solution = jax.tree.map(lambda leaf: leaf[k].copy(), chunk["solution"])
+                self._leader = (values[k], masks[k].copy(), solution)
 
     def _chunks(self, masks: np.ndarray) -> Iterator[tuple[int, dict[str, PyTree]]]:
         return devices.overlapped(

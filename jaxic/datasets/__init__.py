@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["lalonde", "nhefs"]
+__all__ = ["lalonde", "nhefs", "nhefs_dose", "nhefs_months"]
 
 
 def lalonde() -> pd.DataFrame:
@@ -27,6 +27,31 @@ def nhefs() -> pd.DataFrame:
     analyses the other 1,566 except where it weights for censoring.
     """
     return _read("nhefs.csv")
+
+
+def nhefs_dose() -> pd.DataFrame:
+    """The 1,162 of them who smoked at most 25 cigarettes a day and were weighed again.
+
+    The dose `smkintensity82_71` is the change in cigarettes a day, as in the book's program 12.4.
+    """
+    people = _followed_up().query("wt82_71.notna() and smokeintensity <= 25")
+    return people.drop(columns="months").reset_index(drop=True)
+
+
+def nhefs_months() -> pd.DataFrame:
+    """All 1,629 people, with a row for each `month` alive from 0 to 119: 176,764 rows.
+
+    `seqn` is the person, and `event` is 1 in the month of death, as in the book's chapter 17.
+    """
+    people = _followed_up().drop(columns=["wt82_71", "smkintensity82_71"])
+    rows = people.loc[people.index.repeat(people["months"])].reset_index(drop=True)
+    rows["month"] = rows.groupby("seqn").cumcount()
+    rows["event"] = rows.pop("death") * (rows["month"] == rows.pop("months") - 1)
+    return rows
+
+
+def _followed_up() -> pd.DataFrame:
+    return nhefs().merge(_read("nhefs_follow_up.csv"), on="seqn", validate="one_to_one")
 
 
 def _read(name: str) -> pd.DataFrame:
