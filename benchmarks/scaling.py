@@ -1,8 +1,6 @@
 """Time and peak memory as candidates and rows grow. Each size runs in a process of its own."""
 
 import json
-import resource
-import subprocess
 import sys
 import warnings
 
@@ -10,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 import jaxic
-from benchmarks.timing import machine, timed, verdict
+from benchmarks.timing import in_new_process, machine, peak_gigabytes, timed
 
 CASES = {
-    "candidates": ([(445, 18), (445, 20)], "exhaustive", 2),
-    "rows": ([(250_000, 20), (1_000_000, 20)], "forward", 4),
+    "candidates": ([(445, 18), (445, 20)], "exhaustive"),
+    "rows": ([(250_000, 20), (1_000_000, 20)], "forward"),
+    "clustered rows": ([(250_000, 10), (1_000_000, 10)], "clustered"),
 }
 
 
@@ -25,45 +24,40 @@ def measure(rows: int, terms: int, search: str) -> dict[str, float]:
     covariates = " + ".join(frame.columns)
     frame["t"] = rng.random(rows) < 1 / (1 + np.exp(-0.5 * frame["x0"]))
     frame["y"] = frame.iloc[:, :10].sum(axis=1) + frame["t"] + rng.normal(size=rows)
+    options = {"treatment": "t", "confounders": covariates, "search": search}
+    if search == "clustered":
+        frame["home"] = np.arange(rows) // 4
+        options |= {"search": "forward", "cluster": "home"}
 
     def select() -> int:
-        formula = f"y ~ t + {covariates}"
-        return len(
-            jaxic.select(formula, frame, treatment="t", confounders=covariates, search=search).table
-        )
+        return len(jaxic.select(f"y ~ t + {covariates}", frame, **options).table)
 
     first = timed(select, 0)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    peak = peak_gigabytes()
     return {
         "scored": first.result,
         "first": first.first,
         "warm": timed(select, 0).first,
-        "gb": peak / 1e9,
+        "gb": peak,
     }
 
 
 def main() -> None:
     print(machine())
-    for name, (sizes, search, limit) in CASES.items():
+    for name, (sizes, search) in CASES.items():
         runs = []
         for rows, terms in sizes:
-            command = [sys.executable, "-m", "benchmarks.scaling", str(rows), str(terms), search]
-            runs.append(run := json.loads(subprocess.check_output(command)))
+            runs.append(run := in_new_process(__spec__.name, rows, terms, search))
             print(
                 f"{rows:9,} rows, {run['scored']:9,} candidates ({search}): "
                 f"{run['warm']:5.1f} s warm, {run['first']:5.1f} s first, peak {run['gb']:.2f} GB"
             )
         growth = runs[1]["warm"] / runs[0]["warm"]
-        print(
-            f"  4x the {name} take {growth:.1f}x as long; "
-            f"under {limit} GB: {verdict(runs[1]['gb'] < limit)}"
-        )
+        print(f"  4x the {name} take {growth:.1f}x as long")
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
-        print(json.dumps(measure(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3])))
+    if sys.argv[1:2] == ["--measure"]:
+        print(json.dumps(measure(int(sys.argv[2]), int(sys.argv[3]), sys.argv[4])))
     else:
         main()

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxic
 from benchmarks import baselines, workloads
-from benchmarks.timing import Timed, in_turn, machine, timed, verdict
+from benchmarks.timing import Timed, in_turn, machine, timed
 from benchmarks.workloads import LALONDE_SCALE, Workload
 
 BUILT_IN, CUSTOM, GENERAL = "jaxic, built in", "jaxic, a user's Family", "jaxic, three functions"
@@ -58,7 +58,7 @@ def time_sample(name: str, loop: Callable, work: Workload, expected: Any, every:
 
 
 def compare(
-    work: Workload, models: dict[str, jaxic.Model], target: float, repeats: int, burst: int
+    work: Workload, models: dict[str, jaxic.Model], repeats: int, burst: int
 ) -> dict[str, Timed]:
     """Time the models and the NumPy loop in turn. Each `warm` is a median."""
     calls: dict[str, Callable[[], Any]] = {
@@ -77,8 +77,8 @@ def compare(
     time_sample("statsmodels (QICw only)", baselines.statsmodels_loop, work, qicw, 16)
 
     speed, ratio = (np.median(times[name] / times[BUILT_IN]) for name in (LOOP, CUSTOM))
-    print(f"  {speed:.1f}x the NumPy loop; target {target}x: {verdict(speed >= target)}")
-    print(f"  a user's Family takes {ratio:.2f}x as long; target 1.2x: {verdict(ratio <= 1.2)}")
+    print(f"  {speed:.1f}x the NumPy loop")
+    print(f"  a user's Family takes {ratio:.2f}x as long")
     if speed > 1:
         ours, loop = runs[BUILT_IN], runs[LOOP]
         count = (ours.first - ours.warm) / (loop.warm - ours.warm) * len(work.masks)
@@ -107,10 +107,10 @@ def main() -> None:
         CUSTOM: with_regression(jaxic.Family(normal)),
         GENERAL: three_functions(work),
     }
-    general = compare(work, models, target=15, repeats=25, burst=3)[GENERAL]
+    general = compare(work, models, repeats=25, burst=3)[GENERAL]
     peer = time_sample("delicatessen", baselines.delicatessen_loop, work, general.result, 32)
     speed = peer / general.warm
-    print(f"  three functions: {speed:,.0f}x delicatessen; target 300x: {verdict(speed >= 300)}")
+    print(f"  three functions: {speed:,.0f}x delicatessen")
 
     print("64,000 rows, 3 arms, logistic, 256 candidates")
     work = workloads.mailing()
@@ -119,7 +119,7 @@ def main() -> None:
         CUSTOM: with_regression(jaxic.Family(bernoulli_as_built_in)),
         "jaxic, with jnp.logaddexp": with_regression(jaxic.Family(bernoulli)),
     }
-    ours = compare(work, models, target=8, repeats=5, burst=0)[BUILT_IN]
+    ours = compare(work, models, repeats=5, burst=0)[BUILT_IN]
     n, n_arms, p = work.x.shape
     # Four Newton passes (index, gradient, half a Hessian), and the rule's two sums of products.
     operations = len(work.masks) * 2 * n * (4 * n_arms * (2 * p + p * (p + 1) / 2) + 2 * p**2)

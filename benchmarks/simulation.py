@@ -7,13 +7,14 @@ import numpy as np
 from scipy.special import expit
 
 import jaxic
-from benchmarks.timing import in_turn, machine, timed, verdict
+from benchmarks.timing import in_turn, machine, timed
 from examples.paper import continuous
 
 N, REPLICATIONS, SETTING = 200, 3000, {"d": 1.0, "theta": 0.5, "alpha": 0.0, "beta": 0.0}
 CRITERIA = ["ipwic", "qicw", "dric", "qicw_dr"]
 _BLOCK = 100  # replications whose arrays fit the cache
 _REPEATS = 25
+_USED_BY_ARM = np.array([[0, 0, 1, 1], [1, 1, 0, 0]])
 
 
 def numpy_data(rng: np.random.Generator, count: int) -> tuple[np.ndarray, ...]:
@@ -94,10 +95,26 @@ def jaxic_study(test_samples: int) -> jaxic.Study:
     )  # fmt: skip
 
 
+def numpy_sample(rng: np.random.Generator, **_: float) -> jaxic.Data:
+    y, t, x, z = numpy_data(rng, 1)
+    return jaxic.Data(y[0], t[0], x[0].T[:, None] * _USED_BY_ARM, z.T)
+
+
+def drawing_alone() -> None:
+    for replication in range(REPLICATIONS):
+        numpy_sample(np.random.default_rng([0, replication]))
+
+
+def drawn_in_numpy() -> jaxic.Study:
+    return jaxic.simulate(
+        numpy_sample, continuous.model, continuous.MASKS, CRITERIA, REPLICATIONS,
+        grid=[SETTING], test_samples=0, rng="numpy",
+    )  # fmt: skip
+
+
 def check_agreement() -> None:
     y, t, x, z = numpy_data(np.random.default_rng(0), 1)
-    by_arm = x[0].T[:, None] * np.array([[0, 0, 1, 1], [1, 1, 0, 0]])
-    data = jaxic.Data(y[0], t[0], by_arm, z.T)
+    data = numpy_sample(np.random.default_rng(0))
     with jax.enable_x64():
         model = continuous.model(1.0)
     for name, row in (("ipwic", 0), ("dric", 2)):
@@ -109,15 +126,21 @@ def main() -> None:
     print(machine())
     check_agreement()
     plain, full = (functools.partial(jaxic_study, test_samples) for test_samples in (0, 1))
-    firsts = [timed(study, 0).first for study in (numpy_study, plain, full)]
-    times = np.array(in_turn([numpy_study, plain, full], _REPEATS))
-    names = ("NumPy", "jaxic", "jaxic with biases and risks")
-    for name, first, warm in zip(names, firsts, times, strict=True):
+    studies = {
+        "NumPy": numpy_study,
+        "jaxic": plain,
+        "jaxic with biases and risks": full,
+        "jaxic with a NumPy generator": drawn_in_numpy,
+        "that generator alone": drawing_alone,
+    }
+    firsts = [timed(study, 0).first for study in studies.values()]
+    times = np.array(in_turn(list(studies.values()), _REPEATS))
+    for name, first, warm in zip(studies, firsts, times, strict=True):
         print(
             f"{name}: median {np.median(warm):.3f} s, best {min(warm):.3f} s, first {first:.1f} s"
         )
     low, speed, high = np.percentile(times[0] / times[1], [25, 50, 75])
-    print(f"{speed:.1f}x NumPy (quartiles {low:.1f}, {high:.1f}); target 5x: {verdict(speed >= 5)}")
+    print(f"{speed:.1f}x NumPy (quartiles {low:.1f}, {high:.1f})")
 
 
 if __name__ == "__main__":

@@ -1,56 +1,113 @@
-"""A whole process that runs one `select` on LaLonde, against one that only imports."""
+"""The time to an answer: in a whole process, after an edit, and over many unlike analyses."""
 
+import functools
+import json
 import os
 import subprocess
 import sys
 import tempfile
+import warnings
+from pathlib import Path
 
-from benchmarks.timing import machine, timed, verdict
+import jax
+import numpy as np
+import pandas as pd
 
+import jaxic
+from benchmarks import workloads
+from benchmarks.timing import in_new_process, machine, timed
+
+TERMS = " + ".join(workloads.LALONDE_TERMS)
+FORMULA = f"re78 ~ treat + {TERMS}"
 IMPORTS = "import jax, pandas, formulaic"
-SELECT = """
-import collections, contextlib, io, time, jax
-from examples import lalonde
-spent = collections.Counter()
-jax.monitoring.register_event_duration_secs_listener(lambda name, s, **_: spent.update({name: s}))
-with contextlib.redirect_stdout(io.StringIO()):
-    lalonde.main()
-    first, start = spent.copy(), time.perf_counter()
-    lalonde.main()
-stage = lambda name: first[f"/jax/core/compile/{name}_duration"]
-print(
-    f"lowering {stage('jaxpr_to_mlir_module'):.1f} s, compiling or loading "
-    f"{stage('backend_compile'):.1f} s; a second select takes {time.perf_counter() - start:.2f} s "
-    f"and compiles for {(spent - first)['/jax/core/compile/backend_compile_duration']:.1f} s"
-)
+SELECT = f"""import jaxic
+frame = jaxic.datasets.lalonde()
+print(jaxic.select({FORMULA!r}, frame, treatment="treat", confounders={TERMS!r}).summary())
+"""
+OTHER_DATA = """import jaxic
+frame = jaxic.datasets.nhefs().dropna()
+jaxic.select("wt82_71 ~ qsmk + sex", frame, treatment="qsmk", confounders="sex + age").best.effects()
+"""
+BASELINE = """from benchmarks import baselines, workloads
+work = workloads.lalonde()
+baselines.{}(work, work.masks)
 """
 
 
-def process(code: str, **variables: str):
-    command, environment = [sys.executable, "-c", code], os.environ | variables
-    return timed(lambda: subprocess.check_output(command, env=environment, text=True), 2)
+def whole_processes(store: str, scratch: str) -> None:
+    def seconds(*arguments: str, repeats: int = 3, store: str = store) -> float:
+        # Imports without bytecode take three times as long, which would flatter the ratios.
+        variables = {"PYTHONPYCACHEPREFIX": scratch, "PYTHONDONTWRITEBYTECODE": ""}
+        environment = os.environ | variables | {"JAXIC_CACHE_DIR": store}
+        command = [sys.executable, "-W", "ignore", *arguments]
+        return timed(lambda: subprocess.check_output(command, env=environment), repeats).warm
+
+    imports = seconds("-c", IMPORTS)
+    seconds("-c", OTHER_DATA, repeats=0)
+    jaxic.datasets.lalonde().to_csv(path := Path(scratch) / "lalonde.csv", index=False)
+    command = ["select", str(path), FORMULA, "--treatment", "treat", "--confounders", TERMS]
+    times = {
+        IMPORTS: imports,
+        "first ever": seconds("-c", SELECT, store=""),
+        "a new process, the store filled from other data": seconds("-c", SELECT),
+        "the same from the command line": seconds("-m", "jaxic", *command),
+        "the NumPy loop": seconds("-c", BASELINE.format("numpy_loop")),
+        "delicatessen": seconds("-c", BASELINE.format("delicatessen_loop"), repeats=0),
+    }
+    for name, time in times.items():
+        print(f"{name:50} {time:6.2f} s, {time / imports:4.1f}x the imports")
+
+
+def edits() -> dict[str, float]:
+    frame = jaxic.datasets.lalonde()
+
+    def seconds(formula=FORMULA, frame=frame, confounders=TERMS, call=jaxic.select) -> float:
+        options = {"treatment": "treat", "confounders": confounders}
+        return timed(lambda: call(formula, frame, **options), 0).first
+
+    return {
+        "the first select": seconds(),
+        "another term": seconds(FORMULA.replace("u75", "I(age**2)")),
+        "another confounder": seconds(confounders=f"{TERMS} + I(age**2)"),
+        "fewer rows": seconds(frame=frame.query("age < 40")),
+        "fit": seconds(call=jaxic.fit),
+    }
+
+
+def random_calls() -> dict[str, float]:
+    """Fifty calls, of 100 to 5,000 rows, 2 to 16 terms and 1 to 24 confounders."""
+    rng, events, seconds, compiling = np.random.default_rng(0), [], [], 0
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    for call in range(50):
+        rows, terms, confounders = rng.integers([100, 2, 1], [5001, 17, 25])
+        frame = pd.DataFrame(rng.normal(size=(rows, 24))).add_prefix("x")
+        frame["t"] = rng.logistic(size=rows) < frame["x0"] / 2
+        frame["y"] = frame["t"] + frame["x0"] + rng.normal(size=rows)
+        formula = f"y ~ t + {' + '.join(frame.columns[: terms - 1])}"
+        options = {"treatment": "t", "confounders": frame.columns[:confounders]}
+        analyse = (jaxic.fit, jaxic.select)[call % 2]
+        seconds.append(timed(functools.partial(analyse, formula, frame, **options), 0).first)
+        compiling += any("backend_compile" in name for name in events)
+        events.clear()
+    return {"compiling": compiling, "first": seconds[0], "median": float(np.median(seconds))}
 
 
 def main() -> None:
     print(machine())
-    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as modules:
-        # Imports without bytecode take three times as long, which would flatter the ratios.
-        bytecode = {"PYTHONPYCACHEPREFIX": modules, "PYTHONDONTWRITEBYTECODE": ""}
-        imports = process(IMPORTS, **bytecode).warm
-        print(f"{IMPORTS}: {imports:.1f} s")
-        cache = {
-            "JAX_COMPILATION_CACHE_DIR": folder,
-            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        }
-        for name, variables, target in (("no cache", {}, 2), ("compile cache", cache, 1.3)):
-            run = process(SELECT, **bytecode, **variables)
-            ratio = run.warm / imports
-            print(
-                f"{name}: {run.warm:.1f} s, {ratio:.1f}x; "
-                f"target {target}x: {verdict(ratio <= target)}"
-            )
-            print(f"  {run.result.strip()}")
+    with tempfile.TemporaryDirectory() as store, tempfile.TemporaryDirectory() as scratch:
+        whole_processes(store, scratch)
+    for name, time in in_new_process(__spec__.name, "edits").items():
+        print(f"within a process, {name:32} {time:6.2f} s")
+    calls = in_new_process(__spec__.name, "random_calls")
+    print(
+        f"Of 50 random calls, {calls['compiling']} compile. The first takes {calls['first']:.1f} s "
+        f"and the median {calls['median']:.2f} s, or {calls['median'] / calls['first']:.1%} of it."
+    )
 
 
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore", jaxic.JaxicWarning)
+    if sys.argv[1:2] == ["--measure"]:
+        print(json.dumps({"edits": edits, "random_calls": random_calls}[sys.argv[2]]()))
+    else:
+        main()

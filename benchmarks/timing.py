@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+os.environ["JAXIC_CACHE_DIR"] = ""  # so that a first call includes its compilation
+
 
 class Timed(NamedTuple):
     first: float  # includes tracing and compilation
@@ -47,9 +49,9 @@ def machine() -> str:
 
 
 def in_new_process(module: str, *arguments: object) -> Any:
-    """What `python -m module --measure ...` prints as JSON, with no stored programs."""
+    """What `python -m module --measure ...` prints as JSON."""
     command = [sys.executable, "-m", module, "--measure", *map(str, arguments)]
-    return json.loads(subprocess.check_output(command, env=os.environ | {"JAXIC_CACHE_DIR": ""}))
+    return json.loads(subprocess.check_output(command))
 
 
 def peak_gigabytes() -> float:

@@ -38,6 +38,7 @@ def check_reference_fit(entry, frame):
     assert_allclose(fit.score.penalty, expected["penalty"], rtol=1e-6)
     if expected["loss"] is not None:
         assert_allclose(fit.score.loss, expected["loss"], rtol=1e-6)
+    return fit
 
 
 def study(draw=None, n=120, arms=2, seed=0, **extra):
@@ -82,3 +83,20 @@ def python(*arguments, flags=None, timeout=300, cwd=ROOT):
     )  # fmt: skip
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def confounded(n=250, seed=0):
+    """A frame with a 0/1 arm `t`, confounders `a` and `b`, and outcomes `y` and `event`."""
+    frame, rng = as_frame(study(n=n, seed=seed)), np.random.default_rng(seed + 1)
+    return frame.assign(event=1 * (frame["y"] > 0.8), group=rng.integers(2, size=n))
+
+
+def ipw(formula, frame, call=jaxic.fit, **options):
+    options = {"treatment": "t", "confounders": "a + b", "criterion": "ipwic"} | options
+    return call(formula, frame, **options)
+
+
+def assert_same_fit(found, expected, rtol=1e-8):
+    assert_allclose(found.score[:3], expected.score[:3], rtol=rtol)
+    assert_allclose(found.params, expected.params, rtol=rtol)
+    assert_allclose(found.bse, expected.bse, rtol=rtol)

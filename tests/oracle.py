@@ -55,7 +55,7 @@ def flat_theta(score):
 def check_by_refitting(model, data, criterion, scored=None, **options):
     """Compare with refits. `scored(theta)` gives each unit's weighted log-likelihood."""
     n = len(data.x)
-    mask = np.ones((1, options.pop("p", data.x.shape[2])), bool)
+    mask = np.ones((1, options.pop("p", data.x.shape[-1])), bool)
     base = np.ones(n) if data.weights is None else data.weights
     groups = np.arange(n) if data.cluster is None else data.cluster
     members = (groups == np.unique(groups)[:, None]).astype(float)

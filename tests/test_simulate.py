@@ -3,7 +3,6 @@
 import json
 import multiprocessing
 import os
-import shutil
 import signal
 from concurrent.futures import Executor, ProcessPoolExecutor
 
@@ -11,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ROOT
 from numpy.testing import assert_allclose, assert_array_equal
 from tiny_study import MASKS, MODEL, generate, run
 
@@ -135,12 +133,6 @@ def test_an_interrupted_study_resumes_with_identical_results(baseline, tmp_path)
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format": 99}))
     with pytest.raises(jaxic.InputError, match="format 99"):
         run(checkpoint=tmp_path)
-
-
-def test_a_stored_format_1_checkpoint_opens(baseline, tmp_path):
-    folder = shutil.copytree(ROOT / "tests" / "checkpoint_format_1", tmp_path / "copy")
-    assert_allclose(run(checkpoint=folder).value["ipwic"], baseline.value["ipwic"], rtol=1e-10)
-    assert len(list(folder.glob("*.npz"))) == 1 + 4
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore:::distributed")

@@ -103,7 +103,7 @@ def fit(
             confounders and the treatment; a right-hand side replaces those. In long data, it is
             the model of `dropout`.
         stabilize: For arms at one time, multiply each weight by its arm's share of the rows. A dose
-            or a history is stabilised by default, and a right-hand side gives the numerator's model.
+            or a history is stabilised by default, and a right-hand side gives the numerator.
         truncate: Hold every propensity between this and one minus this. For a dose or a history,
             hold the weights between those quantiles of theirs.
         folds: For learners, how many folds, or the column that holds each row's fold.

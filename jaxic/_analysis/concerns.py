@@ -104,8 +104,9 @@ def _disagreement(shared: Shared) -> str | None:
     )
     if truncated := shared.counts[shared.weighting.report.truncated].sum():
         return (
-            f"{found}. truncate changed {truncated:,.0f} rows' weights, which alone can cause that. "
-            "DRIC then scores in another population: truncate less, or use criterion='adric' (ADRIC)."
+            f"{found}. truncate changed {truncated:,.0f} rows' weights, which alone can cause "
+            "that. DRIC then scores in another population: truncate less, or use criterion='adric' "
+            "(ADRIC)."
         )
     return (
         f"{found}, so a nuisance model looks wrong, most likely the propensity's. DRIC then scores "

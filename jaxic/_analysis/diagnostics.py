@@ -51,7 +51,7 @@ def diagnostics(shared: Shared) -> Diagnostics:
     )
 
 
-def effective_size(weights: np.ndarray, counts: np.ndarray) -> float:
+def effective_size(weights: np.ndarray, counts: np.ndarray | float) -> float:
     """A row's weight is that of all the units that it stands for."""
     return float(weights.sum() ** 2 / np.sum(weights**2 / counts))
 

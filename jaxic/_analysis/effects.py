@@ -82,11 +82,13 @@ def warn_of_alike_subgroups(shared: Shared, mask: np.ndarray, by: Any, gaps: np.
     remedy = f"Add {shared.sample.request.treatments[0]}:{name} to the formula, and `keep` it."
     if name not in shared.sample.design.covariates_of(mask):
         warn(
-            f"{name!r} is not in the fitted model, so subgroups differ only through the terms that are. {remedy}"
+            f"{name!r} is not in the fitted model, so subgroups differ only through the terms that "
+            f"are. {remedy}"
         )
     elif len(gaps) > 1 and np.ptp(gaps, axis=0).max() <= 1e-9 * np.abs(gaps).max():
         warn(
-            f"The fitted model has one effect for all, so the subgroups of {name!r} are equal by construction. {remedy}"
+            f"The fitted model has one effect for all, so the subgroups of {name!r} are equal by "
+            f"construction. {remedy}"
         )
 
 

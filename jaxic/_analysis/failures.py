@@ -29,14 +29,14 @@ def failure(shared: Shared, mask: np.ndarray, status: Status) -> str | None:
         return f"{cause}, so {Status.NOT_IDENTIFIED.message}"
     if not status:
         return None
-    if status in _UNBOUNDED and (cause := _arm_at_a_limit(shared)):
-        return cause
+    if status in _UNBOUNDED and (limit := _arm_at_a_limit(shared)):
+        return limit
     if status in _UNBOUNDED and shared.method.doubly_robust and _fits_by_weights(shared, mask):
         return OUT_OF_RANGE
     if status in (*_UNBOUNDED, Status.NOT_IDENTIFIED) and _branches(shared):
         return (
-            f"{status.message}. {shared.family.title} branches on the parameters: if it has a kink, "
-            "as abs() has, its curvature is lost, so make it smooth, as Huber's loss is"
+            f"{status.message}. {shared.family.title} branches on the parameters: if it has a "
+            "kink, as abs() has, its curvature is lost, so make it smooth, as Huber's loss is"
         )
     if status in _UNBOUNDED and shared.sample.family_name.startswith("binomial("):
         return "a fitted risk would leave the range from 0 to 1; use fewer terms, or the logit link"

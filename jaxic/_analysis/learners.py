@@ -33,8 +33,8 @@ def cross_fitted(
         raise InputError("A learner needs at least one confounder.")
     if "outcome" in request.learners and units.keywords:
         raise InputError(
-            f"A learner cannot allow for {min(units.keywords)}=. Make the predictions yourself, and "
-            "pass them as jaxic.KnownOutcome."
+            f"A learner cannot allow for {min(units.keywords)}=. Make the predictions yourself, "
+            "and pass them as jaxic.KnownOutcome."
         )
     is_weighted = request.weights is not None or request.frequency is not None
     folds = _Folds(_fold_of_each_row(sample, units), z, units.weight if is_weighted else None)
@@ -52,9 +52,9 @@ def cross_fitted(
         means, plain = (_means(each, folds, units) for each in (learner, _plain(kind)))
         if limits is not None and not limits[0] <= means.min() <= means.max() <= limits[1]:
             raise InputError(
-                f"{_name(learner)} predicts from {means.min():.3g} to {means.max():.3g}, outside the "
-                f"range of a {sample.family_name} mean. Use a classifier for a 0/1 outcome, or a "
-                "learner with a log link for counts and amounts."
+                f"{_name(learner)} predicts from {means.min():.3g} to {means.max():.3g}, outside "
+                f"the range of a {sample.family_name} mean. Use a classifier for a 0/1 outcome, or "
+                "a learner with a log link for counts and amounts."
             )
         losses.append(
             (

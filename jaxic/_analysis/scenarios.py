@@ -70,7 +70,9 @@ def fitted_rows(sample: Sample) -> Rows:
     frame, periods = sample.frame, sample.periods
     if periods is not None:
         frame = frame.assign(**{str(sample.request.time): periods.time})
-    return Rows(sample.design.typed(frame, [*sample.design.dtypes]), periods and periods.person)
+    return Rows(
+        sample.design.typed(frame, [*sample.design.dtypes]), periods.person if periods else None
+    )
 
 
 def _regimes(sample: Sample, at: Any, length: int) -> dict[Any, list[Any]]:
@@ -137,7 +139,8 @@ def _check_followed(shared: Shared, label: Any, regime: list[Any]) -> None:
             else ""
         )
         warn(
-            f"Nobody followed the regime {label!r}{until}, so its estimate rests on the formula alone."
+            f"Nobody followed the regime {label!r}{until}, so its estimate rests on the formula "
+            "alone."
         )
 
 

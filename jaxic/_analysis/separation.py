@@ -47,7 +47,8 @@ def explained(
 def _subject(sample: Sample, name: str) -> str:
     for step in sample.steps:
         if name in (step.block, step.numerator):
-            return f"{'The' if name == step.block else 'In the numerator, the'} treatment {step.column!r}"
+            start = "The" if name == step.block else "In the numerator, the"
+            return f"{start} treatment {step.column!r}"
     return {
         "propensity": f"The treatment {sample.request.treatment!r}",
         "censoring": f"Whether {sample.response!r} is missing",

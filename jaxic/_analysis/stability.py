@@ -94,7 +94,8 @@ class Bootstrap:
                 means.append(averages.averaged(values, plan, member, groups))
         if lacking := np.isnan(means).reshape(len(means), -1).any(1).sum():
             warn(
-                f"{lacking:,} resamples have nobody in some subgroup, whose figures are from the rest."
+                f"{lacking:,} resamples have nobody in some subgroup, whose figures are from the "
+                "rest."
             )
         return np.array(means)
 

@@ -156,8 +156,9 @@ def _refuse_stray_text(
     odd = [(line, cell) for line, cell in present if cell in stray and not isinstance(cell, Number)]
     if 0 < len(odd) <= len(present) / 2:
         raise InputError(
-            f"Column {name!r} holds numbers and also {texts[odd[0][1]]!r}, first on line {odd[0][0]}. "
-            f"Remove notes and mark missing values, or write C({name}) if it is a factor."
+            f"Column {name!r} holds numbers and also {texts[odd[0][1]]!r}, first on line "
+            f"{odd[0][0]}. Remove notes and mark missing values, or write C({name}) if it is a "
+            "factor."
         )
 
 

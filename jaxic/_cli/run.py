@@ -44,8 +44,11 @@ def run(options: argparse.Namespace, frame: pd.DataFrame) -> tuple[str, dict[Pat
             if is_dose
             else keywords.arm(reference, treatment)
         )
-    common = {"at": at, "by": options.by, "alpha": options.alpha}
-    contrast = common | {"contrast": options.contrast or "difference", "reference": reference}
+    common: dict[str, Any] = {"at": at, "by": options.by, "alpha": options.alpha}
+    contrast: dict[str, Any] = common | {
+        "contrast": options.contrast or "difference",
+        "reference": reference,
+    }
     diagnostics = best.diagnostics()
     tables = {
         "coefficients": best.to_frame(options.alpha),

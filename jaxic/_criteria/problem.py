@@ -72,13 +72,11 @@ def build_stack(
     beta, grids = params.get("outcome"), None
     if integrates := expectation.needs_quadrature(objective, beta, units, augmented):
         grids = expectation.place_grids(objective, beta, units, basis.from_params @ start)
-    used, statuses = (
-        {name: part for name, part in parts.items() if doubly_robust or name != "outcome"}
-        for parts in (nuisance.blocks, nuisance.statuses)
-    )
+    used = {k: block for k, block in nuisance.blocks.items() if doubly_robust or k != "outcome"}
+    statuses = {k: code for k, code in nuisance.statuses.items() if doubly_robust or k != "outcome"}
     influence = {name: block.influence for name, block in used.items()}
     # The rows hold the influence functions, so the blocks need not carry a second copy.
-    nuisance = Nuisance(used, statuses, nuisance.unnormalized, None).without_rows()  # type: ignore[arg-type]
+    nuisance = Nuisance(used, statuses, nuisance.unnormalized, None).without_rows()
     rows = Rows(units, weights.inverse, carried, None, grids, {})  # type: ignore[arg-type]
     stack = Stack(objective, nuisance, rows)
     terms = map_rows(

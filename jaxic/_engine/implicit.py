@@ -38,7 +38,8 @@ def _tangent(jaxpr: Any, primals: Any, tangents: Any) -> tuple[Root, Root]:
     shift = root.inverse @ pull
     change = jax.jvp(local, (root.point, values), (shift, moving))[1]
     inverse = -root.inverse @ change.curvature @ root.inverse
-    return root, Root(shift, change, inverse, np.zeros(root.status.shape, jax.dtypes.float0))
+    no_change: Any = np.zeros(root.status.shape, jax.dtypes.float0)
+    return root, Root(shift, change, inverse, no_change)
 
 
 _tracked.defjvp(_tangent, symbolic_zeros=True)

@@ -174,7 +174,8 @@ def solve_near_identity(matrix: Array, vector: Array) -> tuple[Array, Array]:
     """The solution, and the smallest pivot, which is not positive if the matrix is singular."""
     size = len(vector)
     if size <= _NARROW:  # entry by entry, so that a batch of small systems vectorises
-        rows, least = [[*row, last] for row, last in zip(matrix, vector, strict=True)], jnp.inf
+        rows = [[*row, last] for row, last in zip(matrix, vector, strict=True)]
+        least: Any = jnp.inf
         for j in range(size):
             least, own = jnp.minimum(least, rows[j][j]), [entry / rows[j][j] for entry in rows[j]]
             rows = [[a - row[j] * b for a, b in zip(row, own, strict=True)] for row in rows]

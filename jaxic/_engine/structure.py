@@ -83,6 +83,10 @@ def _constant_power(equation: Any) -> float | None:
         return 2.0
     if name == "integer_pow":
         return float(equation.params["y"])
-    if name == "pow" and isinstance(power := equation.invars[1], Literal) and not power.aval.shape:
+    if (
+        name == "pow"
+        and isinstance(power := equation.invars[1], Literal)
+        and not np.ndim(power.val)
+    ):
         return float(power.val)
     return None

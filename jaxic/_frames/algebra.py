@@ -49,7 +49,8 @@ def left_terms(text: str, scope: Scope) -> list[Term]:
             tree = ast.parse(code.replace("^", "**"), mode="eval").body
     except SyntaxError:
         return [term for term in right_terms(text, "the outcome", scope) if term != INTERCEPT]
-    parts, rest = [], tree
+    parts: list[ast.expr] = []
+    rest = tree
     while isinstance(rest, ast.BinOp) and isinstance(rest.op, ast.Add):
         parts, rest = [rest.right, *parts], rest.left
     parts = [rest, *parts]
@@ -91,7 +92,7 @@ class _Expansion:
 
     def of(self, node: Any, outermost: bool = False) -> list[Term]:
         # A long sum nests to the left, too deeply for recursion.
-        steps = []
+        steps: list[tuple[str, Any]] = []
         while not isinstance(node, Token) and len(node.args) == 2 and node.operator.symbol in "+-":
             node, steps = node.args[0], [(node.operator.symbol, node.args[1]), *steps]
         terms = self._single(node)

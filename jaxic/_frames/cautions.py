@@ -105,9 +105,10 @@ def _hidden_treatment(arms: Arms, design: Design, data: Data, confounders: Matri
             # A rare level may be absent from an arm by chance.
             if (1 - misfit.mean()) ** inside.sum() < 1e-6:
                 return (
-                    f"Within arm {label!r} alone, {design.names[suspects[j - first]]!r} is constant "
-                    "or repeats other columns, so it looks made from the treatment. It would not "
-                    f"change with the arm, and effects would be wrong. Write it as {arms.column}:x."
+                    f"Within arm {label!r} alone, {design.names[suspects[j - first]]!r} is "
+                    "constant or repeats other columns, so it looks made from the treatment. It "
+                    "would not change with the arm, and effects would be wrong. Write it as "
+                    f"{arms.column}:x."
                 )
     return None
 
@@ -183,8 +184,8 @@ def _unequal_offset(reading: Reading, data: Data) -> str | None:
         return None
     return (
         f"{DEPENDS_ON_THE_ARM}their offset, {reading.request.offset!r}, as when follow-up ends at "
-        "the event. The doubly robust estimate takes a row's offset to be the same under every arm, "
-        "so it is biased. Use criterion='ipwic', or a row for each period with id= and time=."
+        "the event. The doubly robust estimate takes a row's offset to be the same under every "
+        "arm, so it is biased. Use criterion='ipwic', or a row for each period with id= and time=."
     )
 
 

@@ -129,7 +129,8 @@ def observed_design(
     right_sides: Sequence[Sequence[Term]], table: Table, treatments: Sequence[str], scope: Scope
 ) -> tuple[Design, np.ndarray]:
     """With each row's own treatment."""
-    specs, values = [], {}
+    specs = []
+    values: dict[Any, Any] = {}
     for terms in right_sides:
         matrix = matrices.build(terms, table, "the formula")
         specs.append(matrix.spec)

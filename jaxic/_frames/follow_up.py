@@ -61,9 +61,9 @@ def read_dropout(reading: Reading) -> Dropout | None:
         return None
     if observed[lost].any() and not observed[lost].all():
         raise InputError(
-            f"The outcome is missing on {(~observed[lost]).sum():,} of the {lost.sum():,} rows that "
-            f"{name!r} marks, so it is unclear whether people left before or after it. Make it "
-            "missing on all of them, or on none."
+            f"The outcome is missing on {(~observed[lost]).sum():,} of the {lost.sum():,} rows "
+            f"that {name!r} marks, so it is unclear whether people left before or after it. Make "
+            "it missing on all of them, or on none."
         )
     return Dropout(lost, bool(observed[lost].all()))
 
@@ -115,9 +115,9 @@ def check_covariates(reading: Reading, table: Table) -> None:
             if frame[name].dtype.kind != "f" or periods.trend(values) is None:
                 raise InputError(
                     f"{name!r} is in {place}, but changes over time in a way that time alone does "
-                    "not explain. The treatment may change it, so it belongs among the confounders. "
-                    "Use its baseline value or, if it is made from the treatment, write it with "
-                    "lag() and cum()."
+                    "not explain. The treatment may change it, so it belongs among the "
+                    "confounders. Use its baseline value or, if it is made from the treatment, "
+                    "write it with lag() and cum()."
                 )
 
 

@@ -33,7 +33,7 @@ class Use(NamedTuple):
 def right_side(
     given: Any, role: str, scope: Scope | None = None, others: Sequence[str] = ()
 ) -> list[Term]:
-    """The terms of a right-hand side, or of a sequence of column names, which are never evaluated."""
+    """The terms of a right-hand side, or of column names, which are never evaluated."""
     if isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping):
         names = list(given)
         if getattr(given, "ndim", 1) != 1 or not all(map(is_name, names)):

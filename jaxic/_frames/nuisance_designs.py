@@ -1,6 +1,7 @@
 """The design matrices of the propensity, outcome and censoring models."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from formulaic.parser.types import Term
@@ -76,8 +77,8 @@ def censoring_design(
 
 def first_levels(matrix: Matrix) -> tuple[tuple[int, str, np.ndarray], ...]:
     """Each factor's level that has no column: the position it precedes, its name, and its rows."""
-    spec, found = matrix.spec, []
-    names = matrices.names_of(spec)
+    spec, names = matrix.spec, matrices.names_of(matrix.spec)
+    found: list[tuple[int, str, Any]] = []
     for term, positions in spec.term_indices.items():
         state = spec.factor_contrasts.get(term.factors[0]) if len(term.factors) == 1 else None
         own = [names[j] for j in positions]

@@ -40,7 +40,7 @@ class Periods:
 
     @functools.cached_property
     def index(self) -> np.ndarray:
-        """Each row's period, from 0: on the common clock, or else counted from the person's start."""
+        """Each row's period, from 0: on the common clock, or else from the person's start."""
         return self._rank if self.share_a_clock else np.arange(len(self.person)) - self.first_row
 
     @functools.cached_property

@@ -134,13 +134,14 @@ class Request:
             "missing outcomes in other data, pass censoring=True.": (
                 self.dropout is not None and not self.is_long
             ),
-            "In long data, censoring= gives the model of dropout, so name that column in dropout=.": (
+            "In long data, censoring= models dropout, so name that column in dropout=.": (
                 self.is_long and self.dropout is None and is_given(self.censoring)
             ),
             "frequency counts rows, so it cannot be used with id=. Pass weights=.": (
                 self.is_long and self.frequency is not None
             ),
-            "For a history, propensity must be 'logit', or 'normal' for a dose. For a model of your "
+            "For a history, propensity must be 'logit', or 'normal' for a dose. For a model of "
+            "your "
             "own, use jaxic.Density with jaxic.score.": ratios and not (is_logit or self.is_dose),
             "Learners and outcome models are for arms at one time, not for a dose or a history.": (
                 ratios and self.outcome_model is not None

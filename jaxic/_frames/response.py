@@ -103,7 +103,7 @@ def _in_categories(name: str, series: pd.Series, given: Any) -> Response:
             f"The outcome {name!r} has {len(labels):,} categories. It needs from 2 to "
             f"{_MOST_CATEGORIES}."
         )
-    family = CATEGORICAL[given](len(labels)) if isinstance(given, str) else given
+    family: Any = CATEGORICAL[given](len(labels)) if isinstance(given, str) else given
     if len(family.support) != len(labels):
         raise InputError(
             f"The family has {len(family.support)} categories, and {name!r} {len(labels)}."

@@ -38,7 +38,7 @@ def with_callers_columns(
     texts += confounders.values() if isinstance(confounders, Mapping) else [confounders]
     texts += request.candidates if isinstance(request.candidates, list | tuple) else []
     for name in columns.words(" ".join(text for text in texts if isinstance(text, str))):
-        value = caller.get(name)
+        value: Any = caller.get(name)
         is_vector = isinstance(value, np.ndarray | pd.Series) and value.shape == (len(frame),)
         if is_vector and name not in frame.columns:
             if isinstance(value, pd.Series) and not value.index.equals(frame.index):

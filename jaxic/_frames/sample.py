@@ -72,7 +72,7 @@ class Reading(NamedTuple):
         uses = formulas.uses(self.parsed.predictors, frame.columns)
         uses += map(formulas.Use, request.treatments if request.weighs_by_ratios else ())
         read = columns.formula_frame(frame, uses, request.treatments)
-        context = self.scope.context(periods.functions(spans and spans.person))
+        context = self.scope.context(periods.functions(spans.person if spans else None))
         return Table(read, context, self.per_row.get("frequency"))
 
     def sample(

@@ -196,8 +196,8 @@ def _required_terms(reading: Reading, frame: pd.DataFrame) -> tuple[Term, ...]:
                 )
                 raise InputError(
                     f"{name!r} is in stabilize, so the weights leave it confounding the treatment. "
-                    f"Add it to {f'the candidate {place!r}' if place else 'the formula'}, or take it "
-                    "out of stabilize."
+                    f"Add it to {f'the candidate {place!r}' if place else 'the formula'}, or take "
+                    "it out of stabilize."
                 )
             if not position:
                 required += [term for term in own if term in (parsed.numerator or [])] or own[:1]

@@ -145,11 +145,11 @@ def _surveyed(supports: tuple[Continuous, ...], family: IndexModel, probes: Any)
             & (probes <= support.high)
             for support in supports
         ]
-        nodes = np.stack([rule[0] for rule in _RULES.values()])
+        nodes = jnp.stack([rule[0] for rule in _RULES.values()])
         logs = jax.vmap(jax.vmap(log_p))(nodes)
         return _Survey(logs, jax.vmap(log_p)(probes), jnp.stack(jumps), normal)
 
-    return jax.vmap(at)(_INDICES)
+    return jax.vmap(at)(jnp.asarray(_INDICES))
 
 
 def _unknown(family: IndexModel, reason: str) -> InputError:

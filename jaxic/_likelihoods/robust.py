@@ -108,9 +108,8 @@ class RobustModel(IndexModel):
         """Outliers would return through the expectation, so that model takes the same loss."""
         support = outcome.support_for(units)
         near = jnp.median(quadrature.working_scale(units.y, support))
-        value, accuracy = (
-            functools.partial(part, support, near) for part in (self._divergence, self._accuracy)
-        )
+        value = functools.partial(self._divergence, support, near)
+        accuracy = functools.partial(self._accuracy, support, near)
         return OutcomeLoss(value, accuracy, _trimmed_start)
 
     def start_on(self, units: Units, x: Array, weights: Array) -> Array:

@@ -48,7 +48,7 @@ def weights(by_period: dict[Any, np.ndarray], time: str | None, ax: Any) -> Any:
         (values,) = by_period.values()
         ax.hist(values, np.geomspace(values.min() * 0.99, values.max() * 1.01, 41), color=BLUE)
         ax.set(xscale="log", xlabel=f"Weight (mean {values.mean():.2f})", ylabel="Rows")
-        axis, low, high = ax.xaxis, *ax.get_xlim()
+        axis, (low, high) = ax.xaxis, ax.get_xlim()
     else:
         x = list(by_period)
         ends = np.array(
@@ -63,7 +63,7 @@ def weights(by_period: dict[Any, np.ndarray], time: str | None, ax: Any) -> Any:
         ax.set(yscale="log", xlabel=shown(time, 60), ylabel="Weight")
         _whole_ticks(ax, pd.Series(x))
         add_legend(ax, 4)
-        axis, low, high = ax.yaxis, *ax.get_ylim()
+        axis, (low, high) = ax.yaxis, ax.get_ylim()
     axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 1000 else (1,)))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_locator(ticker.NullLocator())

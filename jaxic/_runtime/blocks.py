@@ -16,7 +16,7 @@ from jaxic._runtime.work import BLOCK_ROWS, PADDED_BLOCK_ROWS
 
 class _Layout(NamedTuple):
     size: int
-    count: int
+    blocks: int
     used: Any  # rows, of which any others are padding
 
     @property
@@ -51,7 +51,7 @@ def sum_blocks(
     `counted` is 0 on the rows it repeats, and `function` must weight each row by it.
     """
     n, layout = row_count(rows), _layout(rows, limit)
-    if layout.count == 1:
+    if layout.blocks == 1:
         return function(rows, jnp.ones(n))
 
     @jax.jit
@@ -79,7 +79,7 @@ def sum_draws(
     row's code, and an order of the rows in which every cluster lies together.
     """
     layout = _layout(rows, limit)
-    if clusters is None or layout.count == 1:
+    if clusters is None or layout.blocks == 1:
 
         def whole(block: PyTree, counted: Array) -> tuple[PyTree, PyTree]:
             sums, values = function(block, counted)
@@ -164,7 +164,7 @@ def _over_clusters(
 def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     """`vmap(function)(rows)`, a block at a time. Blocks of padding are left at zero."""
     n, layout = row_count(rows), _layout(rows, BLOCK_ROWS)
-    if layout.count == 1:
+    if layout.blocks == 1:
         return jax.vmap(function)(rows)
 
     @jax.jit

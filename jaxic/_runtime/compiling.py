@@ -63,7 +63,7 @@ class Program:
         self.function, self.static = function, static
 
     def __call__(self, *args: Any, effort: Effort = Effort.BRIEF) -> Any:
-        if jax.config.jax_disable_jit:
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             with settings.usual_promotion():
                 return self.function(*args)
         variant, leaves = self._variant(args, effort)
@@ -75,7 +75,7 @@ class Program:
         except Exception:
             _EXECUTABLES.pop(variant, None)
             raise
-        return jax.tree.structure(executable.results).unflatten(run(*leaves))
+        return jax.tree.unflatten(jax.tree.structure(executable.results), run(*leaves))
 
     def ahead(self, *args: Any, effort: Effort = Effort.BRIEF) -> PyTree:
         """Start on the program for arguments of these shapes, and return its results' shapes."""
@@ -158,7 +158,7 @@ def _compiled(variant: _Variant, key: str | None) -> Executable:
     wanted = _CPU_OPTIONS | _CPU_OPTIONS_BY_EFFORT[variant.effort]
     on_cpu = jax.default_backend() == "cpu"
     options = dict(option for option in wanted.items() if on_cpu and _is_free(*option))
-    return executables.compiled(lowered, structures[0].unflatten(results), options, key)
+    return executables.compiled(lowered, jax.tree.unflatten(structures[0], results), options, key)
 
 
 @contextlib.contextmanager

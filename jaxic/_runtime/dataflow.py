@@ -27,6 +27,8 @@ _BRANCHING = _DISCRETE | {
     "reduce_max",
     "reduce_min",
 }
+# JAX's own functions that are smooth, though they branch to keep their precision.
+_SMOOTH = frozenset({"log_sigmoid", "log_softmax", "logaddexp", "softplus"})
 
 
 def branches_on(function: Function, argument: PyTree, *others: PyTree) -> bool:
@@ -69,6 +71,7 @@ def _follow(
         name, operands = equation.primitive.name, read(equation.invars)
         if name in _CALLS:
             results, inside = _follow(equation.params[_CALLS[name]].jaxpr, operands, sources, sinks)
+            inside &= sinks is not _BRANCHING or equation.params.get("name") not in _SMOOTH
         else:
             # A loop may carry anything that it computes to any of its steps.
             bodies = [*jaxprs_in_params(equation.params)]

@@ -57,7 +57,9 @@ def stored(key: str) -> Executable | None:
             from jax.experimental.serialize_executable import deserialize_and_load
 
             by_id = {device.id: device for device in jax.local_devices()}
-            return deserialize_and_load(*parts, execution_devices=[by_id[k] for k in ids])
+            code, arguments, results = parts
+            devices = [by_id[k] for k in ids]
+            return deserialize_and_load(code, arguments, results, execution_devices=devices)
         except Exception as error:
             _LOG.info("Cannot load a stored program: %r", error)
             return None

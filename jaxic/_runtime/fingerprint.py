@@ -94,8 +94,8 @@ class _Reader:
         elif _is_versioned(type(value).__module__) and not isinstance(value, jax.core.Tracer):
             if " at 0x" not in (text := repr(value)) and not _hides_code(value):
                 return text
-            if parts := _attributes(value):
-                return self._text((type(value), parts))
+            if attributes := _attributes(value):
+                return self._text((type(value), attributes))
         self._opaque.append(_Identity(value))
         return "?"
 
@@ -164,7 +164,9 @@ def _array(value: Any) -> str:
 
 def _hides_code(value: Any) -> bool:
     """A wrapper of a function prints only its name."""
-    return any(callable(part) and not isinstance(part, type) for part in _attributes(value).values())
+    return any(
+        callable(part) and not isinstance(part, type) for part in _attributes(value).values()
+    )
 
 
 def _attributes(value: Any) -> dict[str, Any]:

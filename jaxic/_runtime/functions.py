@@ -64,7 +64,7 @@ class Trace:
 
     def __init__(self, jaxpr: Any, results: PyTree, identity: Fingerprint) -> None:
         self.jaxpr, self.results, self.identifying_parts = jaxpr, results, identity
-        self._structure = jax.tree.structure(results)
+        self._structure: Any = jax.tree.structure(results)
 
         def evaluate(constants: list[Any], leaves: list[Any]) -> list[Any]:
             wanted = [variable.aval.shape for variable in jaxpr.invars]

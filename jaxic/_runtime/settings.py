@@ -12,7 +12,7 @@ import jax
 _HARMLESS = re.compile(
     "_log|explain|cache|traceback|dump|guard|tracer|pprint|warn|report|promotion|timeout"
 )
-_CARRIED = {
+_CARRIED: dict[str, Any] = {
     "jax_default_matmul_precision": jax.default_matmul_precision,
     "jax_default_prng_impl": jax.default_prng_impl,
     "jax_threefry_partitionable": jax.threefry_partitionable,

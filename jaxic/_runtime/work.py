@@ -116,7 +116,7 @@ class Work(NamedTuple):
         p, outcome = self.indices * sizes.design, self.indices * self.arms * sizes.outcome
         blocks = (p, max(1, self.arms - 1) * sizes.weighting, outcome)
         shared = sum(20 * sizes.rows * q + rows * q**2 / 2 + 3 * q**3 for q in blocks)
-        each = 4 * p**3 + 4000
+        each = 4.0 * p**3 + 4000
         if self.tabulated:
             shared += rows * p**4 / 20
         else:

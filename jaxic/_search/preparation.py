@@ -70,7 +70,8 @@ def fit_shared(job: Job) -> Prepared:
     """The nuisance fits and the largest candidate, with more quadrature nodes if need be."""
     found, earlier = _with_rescue(job), None
     while int(found.problem.status) == Status.INACCURATE_QUADRATURE:
-        attempt = (found.job.model.nodes, *map(float, found.problem.accuracy))
+        error, incurable = map(float, found.problem.accuracy)
+        attempt = (found.job.model.nodes, error, incurable)
         if (nodes := _more_nodes(found.job, attempt, earlier)) is None:
             break
         finer = dataclasses.replace(job, model=with_nodes(job.model, nodes))

@@ -138,7 +138,8 @@ def resample(
         for chunk in devices.overlapped(run, range(0, n, size)):
             chunks.append(chunk)
             advance(len(chunk[0]))
-    return Resampled(*jax.tree.map(lambda *parts: np.concatenate(parts), *chunks), seed)
+    sets, theta, status, members = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
+    return Resampled(sets, theta, status, members, seed)
 
 
 def _chunk_sizes(job: Job, plan: Plan, n: int) -> tuple[int, int]:

@@ -66,12 +66,12 @@ class HostGenerator(NamedTuple):
                 stacked = stacked or [np.zeros((room, *leaf.shape), leaf.dtype) for leaf in leaves]
                 if [leaf.shape for leaf in leaves] != [whole.shape[1:] for whole in stacked]:
                     raise InputError(
-                        f"{self._name} gave arrays of other shapes in replication {index}. Keep the "
-                        "number of rows fixed; a row of weight zero counts as absent."
+                        f"{self._name} gave arrays of other shapes in replication {index}. Keep "
+                        "the number of rows fixed; a row of weight zero counts as absent."
                     )
                 for whole, leaf in zip(stacked, leaves, strict=True):
                     whole[row] = leaf
-        return structure.unflatten(stacked)
+        return jax.tree.unflatten(structure, stacked)
 
     def replications(self, indices: np.ndarray, room: int, test_samples: int) -> PyTree:
         """What `Experiment.data` reads in place of the replications' numbers."""

@@ -56,8 +56,8 @@ class Recipe(NamedTuple):
         else:
             data = shapes_of(host.checked_sample())
         unit = one_row(_unit_shapes(data))
-        parts = jax.tree.map(_on_host, (self.model, self.risk_propensity))
-        models = functools.partial(_traced_models, *parts, unit, self.methods, **static)
+        model, truth = jax.tree.map(_on_host, (self.model, self.risk_propensity))
+        models = functools.partial(_traced_models, model, truth, unit, self.methods, **static)
         models = traced(_Named(models, self.model), "the model", advice=_ADVICE, **setting)
         model, units, theta = _bound_shapes(results_of(models)[0], data)
         masks, statistic = flat_masks(model, units, self.masks, batched=True), None

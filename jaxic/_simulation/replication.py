@@ -80,7 +80,8 @@ def fit_candidates(
 ) -> tuple[list[Score], list[Score], dict[str, Array]]:
     """Each method's scores and its best's, and each estimator's thetas, which methods share."""
     masks = flat_masks(model, units, experiment.masks, batched=True)
-    scores, best, thetas = {}, {}, {}
+    scores, thetas = {}, {}
+    best: dict[Any, Any] = {}
     for estimator in dict.fromkeys(method.estimator for method in experiment.methods):
         methods = [method for method in experiment.methods if method.estimator == estimator]
         augmented = any(method.augmented for method in methods)

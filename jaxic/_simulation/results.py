@@ -71,7 +71,7 @@ class Results:
             part.reshape(*flat.shape[:-1], *s)
             for part, (s, _) in zip(parts, self._parts, strict=False)
         ]
-        return self._structure.unflatten(shaped)
+        return jax.tree.unflatten(self._structure, shaped)
 
     def __getstate__(self) -> dict[str, Any]:
         self.estimates("theta")

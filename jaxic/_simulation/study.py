@@ -120,7 +120,7 @@ class Study:
         return _frame(rows)
 
     def estimates(self, truth: Any, alpha: float = 0.05) -> pd.DataFrame:
-        """One row for each setting, criterion and parameter, over the replications that did not fail.
+        """One row for each setting, criterion and parameter, without the failed replications.
 
         `truth` holds theta, or is a function of the settings that returns it. It may stop short of
         any extra parameters. `bias` and `coverage` have Monte Carlo standard errors. A term that is
@@ -231,7 +231,8 @@ def _truth_at(truth: Any, setting: dict[str, Any], size: int) -> np.ndarray:
     flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(given)])
     if len(flat) > size:
         raise InputError(
-            f"truth has {len(flat)} values, and theta has {size}. For a truth that varies, pass a function of the settings."
+            f"truth has {len(flat)} values, and theta has {size}. For a truth that varies, pass a "
+            "function of the settings."
         )
     return flat
 

@@ -221,6 +221,7 @@ class Doses(AbstractWeighting):
         counts = (units.observed_weight > 0) * (1.0 if units.copies is None else units.copies)
         order = jnp.argsort(logs)
         below = jnp.cumsum(counts[order])
+        assert self.truncate is not None
         beyond = jnp.floor(self.truncate * below[-1] + 1e-9)
         low, high = order[jnp.searchsorted(below, jnp.stack([beyond + 1, below[-1] - beyond]))]
         own = jnp.arange(len(logs))

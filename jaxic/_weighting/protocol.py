@@ -1,7 +1,7 @@
 """What the criteria ask of a way to weight."""
 
 import abc
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
 from jax import Array
@@ -113,7 +113,7 @@ def params_of(fits: dict[str, NuisanceFit]) -> Params:
 class Layer(AbstractWeighting):
     """A further factor on another weighting, to which it leaves all else."""
 
-    _traced: tuple[str, ...] = ("inner",)  # type: ignore[misc]
+    _traced: ClassVar[tuple[str, ...]] = ("inner",)
 
     def __init__(self, inner: AbstractWeighting) -> None:
         self.inner, self.population_blocks = inner, inner.population_blocks
