@@ -26,7 +26,8 @@ print(jaxic.select({FORMULA!r}, frame, treatment="treat", confounders={TERMS!r})
 """
 OTHER_DATA = """import jaxic
 frame = jaxic.datasets.nhefs().dropna()
-jaxic.select("wt82_71 ~ qsmk + sex", frame, treatment="qsmk", confounders="sex + age").best.effects()
+result = jaxic.select("wt82_71 ~ qsmk + sex", frame, treatment="qsmk", confounders="sex + age")
+result.best.effects()
 """
 BASELINE = """from benchmarks import baselines, workloads
 work = workloads.lalonde()

@@ -98,7 +98,7 @@ CAUTIONS = {
     "does not read the treatment": lambda: ipw("y ~ a", FRAME),
     "'both'": lambda: ipw("y ~ t + group + both", FRAME.eval("both = t * group")),
     "'group'": lambda: ipw("y ~ t", FRAME).effects(by="group"),
-    "still differ in a": lambda: ipw("y ~ t", curved(), truncate=0.45),
+    "still differ in 'a'": lambda: ipw("y ~ t", curved(), truncate=0.45),
     "propensity='normal'": lambda: ipw("y ~ t", FRAME.eval("t = a + b + y")),
     "== 'dead'": lambda: ipw(
         "y ~ t", FRAME.assign(y=np.where(FRAME["event"], "dead", "alive")), family="binomial"
@@ -111,13 +111,11 @@ def test_the_cause_is_named(named):
     assert named in said_by(CAUTIONS[named])
 
 
-@pytest.mark.parametrize(
-    "options", [{"family": "logit"}, {"family": "poisson", "offset": "np.log(group)"}], ids=str
-)
-def test_no_suggestion_changes_the_model(options):
-    with pytest.raises(jaxic.InputError) as refusal:
-        ipw("event ~ t", FRAME, **options)
-    assert "Did you mean" not in str(refusal.value)
+def test_no_suggestion_changes_the_model():
+    assert "Did you mean 'binomial'" in said_by(lambda: ipw("event ~ t", FRAME, family="logit"))
+    logged = said_by(lambda: ipw("event ~ t", FRAME, family="poisson", offset="np.log(group)"))
+    assert "offset" in logged
+    assert "Did you mean" not in logged
 
 
 def test_an_arm_without_events_is_named_and_nothing_is_called_usable():

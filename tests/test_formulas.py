@@ -92,11 +92,16 @@ def test_a_term_that_fills_gaps_keeps_its_rows():
     assert_same_fit(found, ipw("y ~ t", filled, confounders="a + b + gap"))
 
 
-@pytest.mark.parametrize("term", ["I(a - a.min())", "I(a / np.max(a))", "I(a.rank())"])
-def test_a_term_that_reads_other_rows_is_refused_in_predict(term):
-    fit = ipw(f"y ~ t + {term}", FRAME)
+@pytest.mark.parametrize("term", ["I(a - a.min())", "I(a / np.max(a))"])
+def test_a_term_that_reads_other_rows_is_frozen(term):
+    fit, middle = ipw(f"y ~ t + {term}", FRAME), FRAME.query("0 < a < 1")
+    assert_allclose(fit.predict(middle), fit.predict().loc[middle.index])
+
+
+@pytest.mark.parametrize("term", ["I(a.rank())", "I(a - a.min())"])
+def test_or_refused_if_the_new_rows_would_move_it(term):
     with pytest.raises(jaxic.InputError, match="other rows"):
-        fit.predict(FRAME.query("0 < a < 1"))
+        ipw(f"y ~ t + {term}", FRAME).predict(FRAME.eval("a = a - 1"))
 
 
 def test_limits_are_checked_before_the_work():

@@ -101,7 +101,7 @@ def test_the_bootstrap_says_that_it_does_not_refit():
         ({"family": "student_t"}, "linear in"),
         ({"outcome_model": KNeighborsRegressor(), "weights": "fold"}, "sample_weight"),
         ({"propensity": LinearRegression()}, "predict_proba"),
-        ({"folds": "t"}, "arm"),
+        ({"folds": "t"}, "Arm 0 lies in one fold"),
         ({"propensity": "logit", "outcome_model": None, "folds": 3}, "folds"),
     ],
     ids=lambda part: part if isinstance(part, str) else "",

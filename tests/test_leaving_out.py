@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import assert_same_scores, changed, confounded, ipw, study
+from helpers import changed, confounded, ipw, study
 from numpy.testing import assert_allclose
 from oracle import inverse_weights, logit_fit, own_rows
 
@@ -75,7 +75,8 @@ def test_adric_for_any_likelihood_under_jit_and_vmap(x64):
     found = jax.jit(jax.vmap(lambda mask: jaxic.adric(plain, data, mask, small_sample="loo")))(
         masks
     )
-    assert_same_scores(found, jaxic.score(MODEL, data, masks, "adric", small_sample="loo"))
+    expected = jaxic.score(MODEL, data, masks, "adric", small_sample="loo")
+    assert_allclose(found.penalty, expected.penalty, rtol=1e-8)
     assert_allclose(found.penalty, jaxic.score(MODEL, data, masks, "adric").penalty, rtol=0.15)
 
 

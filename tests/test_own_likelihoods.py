@@ -35,10 +35,6 @@ def above_one(y, eta):
     return norm.logpdf(y, eta) - norm.logcdf(eta - 1)
 
 
-def normal_draws(rng, eta):
-    return rng.normal(eta)
-
-
 SUPPORTS = {
     "half-normal": (
         jaxic.Family(half_normal),
@@ -63,6 +59,7 @@ SUPPORTS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Three of")
 @pytest.mark.parametrize("name", SUPPORTS)
 def test_means_on_a_support(name):
     family, draw, mean = SUPPORTS[name]
@@ -101,7 +98,7 @@ def test_dric_with_a_point_mass_is_that_of_the_closed_form():
 )
 def test_a_support_that_does_not_fit_is_asked_for(family, draw, cause):
     with pytest.raises(jaxic.InputError, match=cause):
-        jaxic.score(jaxic.Model(family, outcome="regression"), study(draw), FULL)
+        jaxic.score(jaxic.Model(family, outcome="regression"), study(draw), FULL, "adric")
 
 
 def test_numpyros_negative_binomial():
@@ -167,9 +164,7 @@ def test_gradients_in_the_data_and_in_a_constant(x64):
 
     def value(at):
         family = jaxic.Family(lambda y, eta: at[0] * (y * eta - jnp.exp(eta)), support="count")
-        moved = changed(
-            data, z=data.z + at[1] * data.z**2, x=data.x * jnp.array([1, 1, 1]) + at[2] * data.x**2
-        )
+        moved = changed(data, z=data.z + at[1] * data.z**2, x=data.x + at[2] * data.x**2)
         return jaxic.ipwic(jaxic.Model(family), moved, small_sample="loo").value
 
     at = np.array([1.5, 0.1, 0.1])

@@ -81,9 +81,5 @@ def _jumps(derivatives: Function, is_system: bool, units: PyTree, weights: Array
     typical = jnp.sqrt(jnp.sum(slopes**2) / jnp.maximum(jnp.sum(slopes > 0), 1))
     groups = jnp.pad(sizes, (0, -len(sizes) % _SUSPECTS)).reshape(-1, _SUSPECTS)
     worst = jnp.minimum(groups.argmax(0) * _SUSPECTS + np.arange(_SUSPECTS), len(sizes) - 1)
-    left = jax.vmap(narrowed)(
-        jax.tree.map(lambda leaf: jnp.asarray(leaf)[worst], units), outer[worst]
-    )
-    return jnp.any(
-        (jnp.asarray(weights)[worst] * left > _NOTICEABLE * typical) & (sizes[worst] > 0)
-    )
+    left = jax.vmap(narrowed)(jax.tree.map(lambda leaf: leaf[worst], units), outer[worst])
+    return jnp.any((weights[worst] * left > _NOTICEABLE * typical) & (sizes[worst] > 0))

@@ -141,8 +141,9 @@ class Request:
                 self.is_long and self.frequency is not None
             ),
             "For a history, propensity must be 'logit', or 'normal' for a dose. For a model of "
-            "your "
-            "own, use jaxic.Density with jaxic.score.": ratios and not (is_logit or self.is_dose),
+            "your own, use jaxic.Density with jaxic.score.": (
+                ratios and not (is_logit or self.is_dose)
+            ),
             "Learners and outcome models are for arms at one time, not for a dose or a history.": (
                 ratios and self.outcome_model is not None
             ),

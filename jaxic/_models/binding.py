@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+
 from jaxic._base.errors import InputError
 from jaxic._base.method import Method
 from jaxic._data.data import Data, checked_units, needs_arms
@@ -15,7 +18,7 @@ from jaxic._likelihoods.regression import regression_for
 from jaxic._likelihoods.robust import RobustModel
 from jaxic._models.model import Model
 from jaxic._runtime.settings import usual_promotion
-from jaxic._runtime.trees import Node, one_row
+from jaxic._runtime.trees import Node, is_traced, one_row
 from jaxic._weighting.arms import Arms
 from jaxic._weighting.balanced import Balanced
 from jaxic._weighting.censoring import Censored
@@ -86,8 +89,11 @@ def with_data(model: BoundModel, units: Units) -> tuple[BoundModel, Units]:
     with usual_promotion():
         weighting, units = model.weighting.bound(model.likelihood.check(units))
         if model.outcome is None:
-            return model._replace(weighting=weighting), units._replace(outcome_z=None)
-        outcome, units = model.outcome.bound(units)
+            outcome, units = None, units._replace(outcome_z=None)
+        else:
+            outcome, units = model.outcome.bound(units)
+    if is_traced(units):  # a NumPy constant among them could not be indexed by a tracer
+        units = jax.tree.map(jnp.asarray, units)
     return model._replace(weighting=weighting, outcome=outcome), units
 
 

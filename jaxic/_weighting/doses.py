@@ -123,8 +123,8 @@ class Doses(AbstractWeighting):
     def refusal(self, method: Method, units: Units) -> str | None:
         if method.doubly_robust:
             return (
-                "For a dose or a history, the doubly robust objective would need an outcome model "
-                "for every treatment that could have been given. Use criterion='ipwic' or 'qicw'."
+                f"For a dose or a history, {method.label} would need an outcome model for every "
+                "treatment that could have been given. Use criterion='ipwic' or 'qicw'."
             )
         if method.risk == "observed":
             return "risk='observed' is defined for arms at one time, not for a dose or a history."
