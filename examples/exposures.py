@@ -77,7 +77,7 @@ DESIGNS = {
 
 def selection(design: str, replications: int, n: int = 200) -> pd.DataFrame:
     generate, model = DESIGNS[design]
-    sample = functools.partial(generate, n=n, confounding=0.9)
+    sample = functools.partial(generate, n=n, confounding=0.8)
     study = jaxic.simulate(sample, model, MASKS, CRITERIA, replications, test_samples=4)
     true = study.table.query("candidate == @TRUE_MODEL").set_index("criterion")
     risks = study.summary().set_index("criterion")
@@ -88,7 +88,7 @@ def selection(design: str, replications: int, n: int = 200) -> pd.DataFrame:
 
 def coverage(design: str, replications: int, sizes=(200, 1000)) -> pd.DataFrame:
     """Of the 95% interval for the current treatment's coefficient, in the true model."""
-    grid = {"n": sizes, "confounding": [0.45, 0.9, 1.5]}
+    grid = {"n": sizes, "confounding": [0.4, 0.8, 1.5]}
     study = jaxic.simulate(
         *DESIGNS[design], MASKS[[TRUE_MODEL]], ["ipwic"], replications,
         grid=grid, static=["n"], test_samples=0,

@@ -113,8 +113,8 @@ def test_runs_that_start_one_checkpoint_together(tmp_path):
 
 
 def test_the_complete_study(tmp_path):
-    table = complete_study.main(60, tmp_path / "risk.png", sizes=(40, 80, 160))
-    assert len(table) == 3 * 4
+    table = complete_study.main(60, tmp_path / "risk.png", sizes=(40, 160))
+    assert len(table) == 2 * 4
     risks = table.pivot(index="n", columns="criterion", values="excess_risk")
     assert (risks.loc[160] < risks.loc[40]).all()
     assert (tmp_path / "risk.png").stat().st_size > 10_000

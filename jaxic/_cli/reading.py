@@ -33,7 +33,8 @@ def read(options: argparse.Namespace) -> pd.DataFrame:
     except JaxicError:
         raise
     except Exception as error:  # each reader has its own exceptions for a damaged file
-        raise InputError(f"Cannot read {options.file!r}: {error}") from error
+        cause = "the file is empty." if path.is_file() and not path.stat().st_size else error
+        raise InputError(f"Cannot read {options.file!r}: {cause}") from error
     return frame.rename(columns=lambda name: cells.tidy(str(name)))
 
 

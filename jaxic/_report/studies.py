@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MARKERS = "os^Dv<>"
-_COLUMNS = 3
 
 
 def across_grid(
@@ -54,7 +53,7 @@ def across_grid(
             shown(", ".join(f"{k} = {plain(v)}" for k, v in zip(keys, key, strict=True))),
             fontsize=10,
         )
-    for own in axes[:: _COLUMNS if ax is None else len(axes)]:
+    for own in axes[:: _columns(len(axes)) if ax is None else len(axes)]:
         own.set_ylabel(label)
     if x is not None or beside:
         owner, place = (axes[0].figure, "outside upper center") if ax is None else (axes[0], "best")
@@ -74,7 +73,8 @@ def _panels(count: int, ax: Any) -> np.ndarray:
         if len(axes := np.ravel(ax)) != count:
             raise InputError(f"This figure has {count} panels, so ax must hold {count} axes.")
         return axes
-    columns, rows = min(count, _COLUMNS), -(-count // _COLUMNS)
+    columns = _columns(count)
+    rows = -(-count // columns)
     size = (max(4.6, 0.6 + 2.5 * columns), 0.9 + 2.5 * rows)
     options = {"figsize": size, "sharey": True, "squeeze": False, "layout": "constrained"}
     axes = require("matplotlib.pyplot", "Plotting").subplots(rows, columns, **options)[1].ravel()
@@ -139,3 +139,7 @@ def _hashable(value: Any) -> Any:
     if np.isscalar(value):
         return value
     return getattr(value, "name", None) or getattr(value, "__name__", None) or str(value)
+
+
+def _columns(panels: int) -> int:
+    return 2 if panels == 4 else min(panels, 3)
