@@ -1,5 +1,7 @@
 """The data and candidates that are timed."""
 
+from __future__ import annotations  # so that a NumPy baseline never imports JAX
+
 import itertools
 from typing import NamedTuple
 

@@ -1,5 +1,6 @@
 """Every sampler of `jax.random` in a generator, rewritten and as written. It may hang."""
 
+import functools
 import inspect
 
 import jax
@@ -17,7 +18,7 @@ CHANCE = np.resize([0.0, 1e-300, 1e-9, 0.3, 0.5, 1 - 1e-16, 1.0, 0.75], N)
 SIZE = np.resize([0.0, 1e-9, 0.4, 1.0, 9.99, 10.0, 50.0, 1e4, 1e9], N)
 POSITIVE = SIZE + 1e-3
 PLAIN = "bits cauchy exponential gumbel laplace logistic maxwell normal rademacher uniform"
-ONE_PARAMETER = "chisquare gamma loggamma lognormal pareto rayleigh t wald"
+ONE_PARAMETER = "chisquare gamma loggamma lognormal pareto rayleigh t"
 SAMPLERS = {
     **{name: {"shape": (N,)} for name in PLAIN.split()},
     **{name: {0: POSITIVE, "shape": (N,)} for name in ONE_PARAMETER.split()},
@@ -40,23 +41,24 @@ SAMPLERS = {
     "randint": {"shape": (N,), "minval": -3, "maxval": 2**40},
     "triangular": {0: 0.0, 1: CHANCE, 2: 1.0},
     "truncated_normal": {0: np.resize([-np.inf, 0, 2], N), 1: np.resize([np.inf, 3], N)},
+    "wald": {0: np.minimum(POSITIVE, 50)},  # beyond that, JAX's own formula cancels to noise
     "weibull_min": {0: 2.0, 1: POSITIVE, "shape": (N,)},
 }
 
 
-def draws(key):
-    found = {}
-    for name, given in SAMPLERS.items():
-        named = {k: value for k, value in given.items() if isinstance(k, str)}
-        in_order = [value for k, value in given.items() if isinstance(k, int)]
-        found[name] = getattr(random, name)(key, *in_order, **named)
-    whole = 10.0 ** random.randint(key, (N,), -9, 9)
-    tenths = random.randint(key, (N, 3), 0, 30) * 1.0
-    found["bins"] = jnp.floor(jnp.stack([
-        jnp.log10(whole), jnp.exp(jnp.log(whole)), jnp.log1p(whole - 1) / np.log(10),
-        0.1 * tenths[:, 0] * 3 / 0.3,
-    ]))  # fmt: skip
-    return found
+def draws(key, name):
+    named = {k: value for k, value in SAMPLERS[name].items() if isinstance(k, str)}
+    in_order = [value for k, value in SAMPLERS[name].items() if isinstance(k, int)]
+    return getattr(random, name)(key, *in_order, **named)
+
+
+def bins(key, decades):
+    whole, tenths = (
+        decades(random.randint(key, (N,), -9, 9)),
+        1.0 * random.randint(key, (N,), 0, 30),
+    )
+    edges = [jnp.log10(whole), jnp.exp(jnp.log(whole)), jnp.log1p(whole - 1) / np.log(10)]
+    return jnp.floor(jnp.stack([*edges, 0.1 * tenths * 3 / 0.3]))
 
 
 def main():
@@ -66,16 +68,21 @@ def main():
         if inspect.isfunction(function) and [*inspect.signature(function).parameters][:1] == ["key"]
     }
     assert takes_a_key - {"clone", "fold_in", "split"} <= SAMPLERS.keys()
+    table = 10.0 ** np.arange(-9, 9)
+    # A sampler that takes the log of a power would keep all the others from being rewritten.
+    parts = [functools.partial(draws, name=name) for name in SAMPLERS]
+    parts += [
+        functools.partial(bins, decades=lambda k: 10.0**k),
+        functools.partial(bins, decades=lambda k: jnp.asarray(table)[k]),
+    ]
     with jax.enable_x64():
-        generate = traced(draws, "generate", random.key(0))
-        run = program()(lambda generate, seed: generate(random.key(seed)))
+        generators = [traced(part, "generate", random.key(0)) for part in parts]
+        run = program()(lambda generators, seed: [each(random.key(seed)) for each in generators])
         for seed in range(5):
-            ours, written = (
-                run(generate, seed, effort=e) for e in (Effort.REWRITTEN, Effort.BRIEF)
-            )
-            for name in written:
-                assert_allclose(ours[name], written[name], rtol=1e-9, err_msg=name)
-    print(len(written))
+            both = (run(generators, seed, effort=e) for e in (Effort.REWRITTEN, Effort.BRIEF))
+            for part, ours, written in zip(parts, *both, strict=True):
+                assert_allclose(ours, written, rtol=1e-9, err_msg=str(part.keywords))
+    print(len(parts))
 
 
 if __name__ == "__main__":

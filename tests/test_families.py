@@ -116,6 +116,7 @@ def test_robust_loss(wrapper, family, criterion, distribution):
     assert abs(theta[0] - 0.2) < 0.5  # the outliers would move the plain intercept by about 2
 
 
+@pytest.mark.long
 def test_robust_criterion_finds_the_true_model_among_outliers():
     masks = np.array([[1, 0, 0], [1, 1, 0], [1, 0, 1], [1, 1, 1]])
     robust, plain = jaxic.DensityPower("gaussian", 0.4), jaxic.Gaussian()
@@ -130,6 +131,7 @@ def test_robust_criterion_finds_the_true_model_among_outliers():
     assert found[plain] <= 10
 
 
+@pytest.mark.long
 def test_a_wide_count_distribution_gets_more_nodes():
     data = study(
         lambda rng, eta: negative_binomial(eta + 2, [0.3]).rvs(random_state=rng), cluster=GROUPS

@@ -70,6 +70,7 @@ def test_folds_repeat_and_keep_clusters_whole():
     assert first._shared.sample.losses.iloc[1, 3] > 1
 
 
+@pytest.mark.long
 def test_intervals_cover_under_nonlinear_confounding():
     def covers(seed, **models):
         rng = np.random.default_rng(seed)

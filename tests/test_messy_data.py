@@ -84,7 +84,8 @@ def test_booleans_an_unused_category_and_c_of_the_treatment(frame):
 
 def test_a_numeric_dose_stays_numeric():
     frame = as_frame(study(arms=3))
-    found = fit(frame.assign(t=np.array([0, 10, 40])[frame["t"]]))
+    with pytest.warns(jaxic.JaxicWarning, match="straight line"):
+        found = fit(frame.assign(t=np.array([0, 10, 40])[frame["t"]]))
     gaps = found.effects().query("quantity == 'difference'")["estimate"]
     assert_allclose(gaps, found.params["t"] * np.array([10, 40]), rtol=1e-10)
 

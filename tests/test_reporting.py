@@ -128,7 +128,7 @@ def test_diagnostics_and_summary(frame):
 
 def test_balancing_is_exact_in_three_arms():
     options = OPTIONS | {"criterion": "ipwic", "target": {0: 1, 1: 0, 2: 0.5}}
-    fit = jaxic.fit("y ~ t", as_frame(study(arms=3)), propensity="balance", **options)
+    fit = jaxic.fit("y ~ C(t)", as_frame(study(arms=3)), propensity="balance", **options)
     assert_allclose(fit.diagnostics().balance["after"], 0, atol=1e-12)
 
 
@@ -144,6 +144,7 @@ def test_a_trial_needs_no_confounders(frame):
         assert_allclose([fit.params, fit.bse], [peer.params, peer.bse], rtol=1e-9)
 
 
+@pytest.mark.long
 def test_intervals_cover_with_clusters():
     with warnings_ignored():
         table = calibration.coverage(100, ["500 clusters of 4"])

@@ -25,6 +25,7 @@ def baseline():
     return run()
 
 
+@pytest.mark.long
 def test_the_papers_first_study():
     rows = paper.PUBLISHED.query("n == 200 and d == 1 and theta == 1")
     table = paper.paper_tables(1000, rows)["continuous selection"].set_index("criterion")
@@ -41,6 +42,7 @@ def test_the_papers_first_study():
         assert abs(float(table.loc[name, "% 5"].split()[0]) - chosen) < 3.5 * 1.6
 
 
+@pytest.mark.long
 def test_small_sample_penalties_track_the_true_bias():
     criteria = {name: {"small_sample": True} for name in ("ipwic", "dric")}
     grid = {"d": [0, 1], "theta": [0.5], "alpha": [0], "beta": [0]}

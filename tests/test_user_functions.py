@@ -111,6 +111,7 @@ def test_the_index_path_matches_the_general_path_in_row_blocks():
     assert_allclose(built_in.loss[-1], -2 * w @ stats.bernoulli.logpmf(data.y, chance), rtol=1e-10)
 
 
+@pytest.mark.long
 def test_a_likelihood_with_two_indices_in_three_arms():
     def heteroscedastic(theta, y, x):
         return norm.logpdf(y, x @ theta["location"], jnp.exp(x[:2] @ theta["spread"]))

@@ -13,7 +13,7 @@ from jaxic._base.types import PyTree
 from jaxic._cpu import arithmetic, loops, movement, products, random_bits
 from jaxic._cpu.factors import factored
 from jaxic._cpu.kernels import as_one_kernel
-from jaxic._cpu.steps import Name, Step, Steps, is_exact
+from jaxic._cpu.steps import Name, Step, Steps, is_exact, is_whole
 from jaxic._cpu.stored import Stored, as_written, is_tracer, plain
 
 _RULES = arithmetic.RULES | movement.RULES | products.RULES | random_bits.RULES
@@ -79,6 +79,8 @@ def _inline(equation: Any) -> bool:
     name = equation.primitive.name
     if name == "dot_general":
         return products.is_small(equation)
+    if is_whole(equation):
+        return False
     if name in loops.RULES or is_exact(equation):
         bodies = (part for part in equation.params.values() if isinstance(part, ClosedJaxpr))
         return all(_inline(step.equation) for body in bodies for step in Steps(body, _PURE).live)
@@ -89,7 +91,7 @@ def _apply(equation: Any, operands: list[Stored], place: _Place) -> list[Stored]
     name = equation.primitive.name
     if name in loops.RULES:
         return loops.RULES[name](equation, operands, functools.partial(_run, place=place))
-    if is_exact(equation):
+    if is_exact(equation) and not is_whole(equation):
         return _run(equation.params["jaxpr"], operands, place._replace(exact=True))
     if place.exact and name in arithmetic.EXACT_RULES:
         return [arithmetic.EXACT_RULES[name](equation, *operands)]

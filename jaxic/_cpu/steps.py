@@ -29,7 +29,12 @@ class Step(NamedTuple):
 
 def is_exact(equation: Any) -> bool:
     """Whether it calls a user's function in which rounding could change a discrete result."""
-    return equation.primitive.name == "jit" and equation.params["name"] == "as_written"
+    return equation.primitive.name == "jit" and equation.params["name"] in ("as_written", "whole")
+
+
+def is_whole(equation: Any) -> bool:
+    """Whether XLA might also cancel steps of that function, which it must then see together."""
+    return is_exact(equation) and equation.params["name"] == "whole"
 
 
 class Steps:

@@ -45,6 +45,7 @@ class _State(NamedTuple):
     distance: Array
     drift: Array  # steps in a row at which the curvature fell
     longest_drift: Array
+    most_dropped: Array  # rounding can hide a repeated column at one point, but not at all of them
     started: Array
     evaluations: Array
     status: Array
@@ -90,7 +91,8 @@ def newton(
         drift = jnp.where(change < -0.3, old.drift + 1, 0)
         new = _State(
             point, step, jnp.float64(1), local, inverse, distance, drift,
-            jnp.maximum(drift, old.longest_drift), jnp.bool_(True), old.evaluations + 1, old.status,
+            jnp.maximum(drift, old.longest_drift), jnp.maximum(inverse.dropped, old.most_dropped),
+            jnp.bool_(True), old.evaluations + 1, old.status,
         )  # fmt: skip
         new = new._replace(status=_verdict(old, new, change, maximize))
 
@@ -109,7 +111,7 @@ def newton(
     vector, matrix = jnp.zeros_like(start), jnp.zeros((start.size, start.size))
     initial = _State(
         origin, start - origin, jnp.float64(1), Local(zero, vector, matrix, vector),
-        Inverse(matrix, count, no, zero), jnp.float64(jnp.inf), count, count, no, count,
+        Inverse(matrix, count, no, zero), jnp.float64(jnp.inf), count, count, count, no, count,
         jnp.int32(_RUNNING),
     )  # fmt: skip
     end = jax.lax.while_loop(
@@ -163,7 +165,7 @@ def _verdict(old: _State, new: _State, change: Array, maximize: bool) -> Array:
     exhausted = new.distance < TOLERANCE
     if maximize:
         exhausted |= new.step @ new.local.equations < 1e-9
-    collapsed = old.started & (new.inverse.dropped > old.inverse.dropped)
+    collapsed = old.started & ~old.inverse.indefinite & (new.inverse.dropped > old.most_dropped)
     return first_status(
         (collapsed | (exhausted & (new.drift >= DRIFT_STEPS)), Status.SEPARATED),
         (~solved & old.started & ~jnp.any(old.step != 0), Status.NOT_CONVERGED),

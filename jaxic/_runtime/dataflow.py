@@ -58,6 +58,12 @@ def rounding_decides(jaxpr: Any) -> bool:
     return _follow(jaxpr, [False] * len(jaxpr.invars), _ROUNDED, _DISCRETE)[1]
 
 
+def logs_a_power(jaxpr: Any) -> bool:
+    """Whether XLA might cancel a logarithm against an earlier step, which changes its rounding."""
+    powers = frozenset({"exp", "pow", "rsqrt", "sqrt"})
+    return _follow(jaxpr, [False] * len(jaxpr.invars), powers, frozenset({"log"}))[1]
+
+
 def _follow(
     jaxpr: Any, inputs: Sequence[bool], sources: frozenset[str], sinks: frozenset[str]
 ) -> tuple[list[bool], bool]:

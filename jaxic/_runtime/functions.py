@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxic._base.errors import InputError, JaxicError, first_line
 from jaxic._base.types import Function, PyTree
-from jaxic._runtime.dataflow import rounding_decides
+from jaxic._runtime.dataflow import logs_a_power, rounding_decides
 from jaxic._runtime.fingerprint import Fingerprint, fingerprint
 from jaxic._runtime.trees import is_traced, shapes_of
 
@@ -71,9 +71,9 @@ class Trace:
             assert [leaf.shape for leaf in leaves] == wanted, "traced for other shapes"
             return jax.core.eval_jaxpr(jaxpr, constants, *leaves)
 
-        # The CPU rewriter knows this name, and keeps the rounding of every step inside it.
+        # The CPU rewriter knows these names, and keeps the rounding of every step inside them.
         if exact := rounding_decides(jaxpr):
-            evaluate.__name__ = "as_written"
+            evaluate.__name__ = "whole" if logs_a_power(jaxpr) else "as_written"
         self._evaluate = jax.jit(evaluate, inline=not exact)
 
     def apply(self, constants: list[Any], arguments: PyTree) -> PyTree:
