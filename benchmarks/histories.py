@@ -77,8 +77,9 @@ def measure(people: int) -> dict[str, float]:
     columns = cohort(people)
     frame = pd.DataFrame({name: part.ravel() for name, part in columns.items() if "(" not in name})
     options = {"treatment": "a", "confounders": "marker + lag(a)", "id": "id", "time": "time"}
+    options |= {"family": "binomial", "search": "exhaustive"}
     formula = f"y ~ a + {' + '.join(TERMS)}"
-    ours = timed(lambda: jaxic.select(formula, frame, family="binomial", **options).table, 1)
+    ours = timed(lambda: jaxic.select(formula, frame, **options).table, 1)
     peak, table = peak_gigabytes(), ours.result.sample(SAMPLED, random_state=0)
     assert len(ours.result) == 2 ** len(TERMS)
     shared = timed(lambda: numpy_scorer(columns), 0)

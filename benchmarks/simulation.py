@@ -13,7 +13,7 @@ from examples.paper import continuous
 N, REPLICATIONS, SETTING = 200, 3000, {"d": 1.0, "theta": 0.5, "alpha": 0.0, "beta": 0.0}
 CRITERIA = ["ipwic", "qicw", "dric", "qicw_dr"]
 _BLOCK = 100  # replications whose arrays fit the cache
-_REPEATS = 25
+_REPEATS = 15
 _USED_BY_ARM = np.array([[0, 0, 1, 1], [1, 1, 0, 0]])
 
 

@@ -196,7 +196,9 @@ def fit_block(
         return value @ fitted.mixing if equations else value
 
     kinked = has_kink(rebased, root.point, root.inverse, root.local.spread, units, weights)
-    holds = equations or expansion_holds(
+    # A valley takes two parameters, and an objective that is not quadratic.
+    is_plain = equations or start.size == 1 or is_quadratic(flat, start, one_row(units))
+    holds = is_plain or expansion_holds(
         lambda u: total(rebased, u, units, weights), *jax.lax.stop_gradient((root, influence))
     )
     has_limit = (root.status == Status.OK) | (root.status == Status.SEPARATED)

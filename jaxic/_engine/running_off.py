@@ -23,9 +23,8 @@ def expansion_holds(objective: Callable[[Array], Array], root: Root, influence: 
 
     Only the gentler side counts, since a concave objective may be far steeper on the other.
     """
-    rows = jnp.arange(1.0, len(influence) + 1)
-    signs = jnp.sign(jnp.sin(np.array([[2.4], [1.1], [0.7]]) * rows[None] ** 2))
-    errors = signs @ influence
+    signs = np.random.default_rng(0).choice(np.int8([-1, 1]), (len(influence), 3))
+    errors = jnp.asarray(signs.T, float) @ influence
     points = root.point[None] + jnp.concatenate([errors, -errors, 0 * errors[:1]])
     values = jnp.nan_to_num(jax.lax.map(objective, points), nan=-jnp.inf, neginf=-jnp.inf)
     falls = values[-1] - values[:-1].reshape(2, -1).max(0)
