@@ -125,7 +125,36 @@ def by_draws(vectors: list[Array]) -> tuple[Array, Array]:
     return jnp.sum(slope * held_out, axis=1).sum(), corrected.T @ corrected
 
 
+def _clustered_totals(
+    stack: Stack, method: Method, point: Array, inverse: Array, batch: int
+) -> Totals:
+    """The first-order rule is linear in each row, so the fewest values are summed by cluster."""
+    cross = stack.cross_derivatives(point, batch)
+    is_weighted = stack.objective.expectation is None
+    scores_its_objective = method.augmented or (is_weighted and method.risk == "target")
+
+    def of_rows(rows: Rows, counted: Array) -> tuple[Array, Any]:
+        score = functools.partial(scored, stack, method)
+        values, slopes = jax.vmap(jax.value_and_grad(score), (None, 0))(point, rows)
+        parts = {"slopes": slopes, "influence": rows.influence}
+        if not scores_its_objective:
+            parts["own"] = jax.vmap(jax.grad(stack.unit_objective), (None, 0))(point, rows)
+        return counted @ values, jax.tree.map(lambda part: per_copy(part, rows, counted), parts)
+
+    def of_clusters(parts: dict[str, Any]) -> tuple[Array, Array]:
+        pulls = (influence @ cross[name].T for name, influence in parts["influence"].items())
+        corrected = sum(pulls, parts.get("own", parts["slopes"]))
+        slopes = corrected if method.augmented else parts["slopes"]
+        return jnp.sum(inverse * (slopes.T @ corrected)), corrected.T @ corrected
+
+    clusters, limit = stack.rows.unit.clusters, stack.block_rows(batch)
+    value, (optimism, meat) = sum_draws(of_rows, of_clusters, stack.rows, clusters, limit)
+    return Totals(value, optimism, meat, jnp.int32(0))
+
+
 def totals(stack: Stack, method: Method, point: Array, inverse: Array, batch: int) -> Totals:
+    if stack.rows.unit.cluster is not None and not method.small_sample:
+        return _clustered_totals(stack, method, point, inverse, batch)
     shares = jax.vmap(shares_function(stack, method, point, inverse, batch))
     (value, gain, influential), (optimism, meat) = sum_draws(
         lambda rows, counted: by_rows(shares(rows), rows, counted),

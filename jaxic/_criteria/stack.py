@@ -107,7 +107,7 @@ class Stack(NamedTuple):
         if self.objective.expectation == "nodes":
             by_links = functools.partial(self._cross_by_links, point)
             return sum_blocks(by_links, self.rows, self.block_rows(batch))
-        return sum_blocks(block, self.rows)
+        return sum_blocks(block, self.rows, self.block_rows(batch))
 
     def _cross_by_links(self, point: Array, rows: Rows, counted: Array) -> dict[str, Array]:
         """The nodes are passed over once for each link, not once for each parameter."""

@@ -1,6 +1,5 @@
 """Samples from a generator that is written in NumPy."""
 
-import dataclasses
 import threading
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -27,6 +26,9 @@ class HostGenerator(NamedTuple):
     seed: int
 
     def sample(self, stream: int, index: int, copy: int = 0) -> Data:
+        return Data(**self._fields(stream, index, copy))
+
+    def _fields(self, stream: int, index: int, copy: int) -> dict[str, PyTree]:
         # NumPy ignores trailing zeros, so the fitted sample's entropy is [seed, index].
         rng = np.random.default_rng([self.seed, index, *[stream, copy] * (stream != TRAINING)])
         try:
@@ -40,8 +42,7 @@ class HostGenerator(NamedTuple):
             ) from error
         if not isinstance(data, Data):
             raise InputError(f"{self._name} must return a jaxic.Data, not {type(data).__name__}.")
-        given = {name: value for name, value in vars(data).items() if value is not None}
-        return dataclasses.replace(data, **{k: _as_array(k, v) for k, v in given.items()})
+        return {k: _as_array(k, value) for k, value in vars(data).items() if value is not None}
 
     def checked_sample(self) -> Data:
         """The first one, if it depends on `rng` and on nothing else."""
@@ -62,7 +63,7 @@ class HostGenerator(NamedTuple):
         stacked: list[np.ndarray] = []
         with _ONE_AT_A_TIME:
             for row, index in enumerate(indices):
-                leaves, structure = jax.tree.flatten(self.sample(stream, int(index), copy))
+                leaves, structure = jax.tree.flatten(self._fields(stream, int(index), copy))
                 stacked = stacked or [np.zeros((room, *leaf.shape), leaf.dtype) for leaf in leaves]
                 if [leaf.shape for leaf in leaves] != [whole.shape[1:] for whole in stacked]:
                     raise InputError(
@@ -71,7 +72,7 @@ class HostGenerator(NamedTuple):
                     )
                 for whole, leaf in zip(stacked, leaves, strict=True):
                     whole[row] = leaf
-        return jax.tree.unflatten(structure, stacked)
+        return Data(**jax.tree.unflatten(structure, stacked))
 
     def replications(self, indices: np.ndarray, room: int, test_samples: int) -> PyTree:
         """What `Experiment.data` reads in place of the replications' numbers."""
@@ -87,6 +88,8 @@ class HostGenerator(NamedTuple):
 def _as_array(name: str, value: Any) -> PyTree:
     if name in ("cluster", "id"):
         return inputs.clusters(value, len(value), name)
+    if type(value) is np.ndarray and value.dtype in (np.float64, np.bool_):
+        return value.astype(np.float64, copy=False)  # the usual case, in every replication
     return as_floats(value, name) if name in _TREES else as_float(value, name)
 
 
