@@ -26,9 +26,9 @@ class HostGenerator(NamedTuple):
     seed: int
 
     def sample(self, stream: int, index: int, copy: int = 0) -> Data:
-        return Data(**self._fields(stream, index, copy))
+        return Data(**self._arrays(stream, index, copy))
 
-    def _fields(self, stream: int, index: int, copy: int) -> dict[str, PyTree]:
+    def _arrays(self, stream: int, index: int, copy: int) -> dict[str, PyTree]:
         # NumPy ignores trailing zeros, so the fitted sample's entropy is [seed, index].
         rng = np.random.default_rng([self.seed, index, *[stream, copy] * (stream != TRAINING)])
         try:
@@ -63,7 +63,7 @@ class HostGenerator(NamedTuple):
         stacked: list[np.ndarray] = []
         with _ONE_AT_A_TIME:
             for row, index in enumerate(indices):
-                leaves, structure = jax.tree.flatten(self._fields(stream, int(index), copy))
+                leaves, structure = jax.tree.flatten(self._arrays(stream, int(index), copy))
                 stacked = stacked or [np.zeros((room, *leaf.shape), leaf.dtype) for leaf in leaves]
                 if [leaf.shape for leaf in leaves] != [whole.shape[1:] for whole in stacked]:
                     raise InputError(
