@@ -95,12 +95,13 @@ def fit_what_is_shared(
     analysis: Analysis, job: Job, then: Callable[[Prepared], object]
 ) -> tuple[Shared, Prepared]:
     """`then` is given the shapes of the fits, to start on the programs that follow."""
-    (sample, method, model, units), shapes = analysis, anticipated(job)
+    sample, method, model, units = analysis
     is_checked = method.criterion == "dric"
-    then(shapes)
-    if is_checked:
-        gap_and_variance.ahead(shapes.problem, effort=job.effort)
-    detail.ahead(shapes.problem, method, shapes.largest, effort=job.effort)
+    if job.compiles_ahead:
+        then(shapes := anticipated(job))
+        if is_checked:
+            gap_and_variance.ahead(shapes.problem, effort=job.effort)
+        detail.ahead(shapes.problem, method, shapes.largest, effort=job.effort)
 
     prepared = fit_shared(job)
     weighting = job.data_rows(prepared.weighting)

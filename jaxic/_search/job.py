@@ -20,6 +20,7 @@ from jaxic._runtime.work import Effort, Sizes, Work
 
 # A padded job takes the path of a large search, so that every search has the same programs.
 _MANY = 2**20
+_LARGE_DATA_BYTES = 2**27
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +43,11 @@ class Job:
     @property
     def batch_effort(self) -> Effort:
         return Effort.BRIEF if self.padded else self.work.batch_effort
+
+    @property
+    def compiles_ahead(self) -> bool:
+        """Programs that compile together keep memory that large data cannot spare."""
+        return self.work.data_bytes < _LARGE_DATA_BYTES
 
     def widened(self, masks: np.ndarray) -> np.ndarray:
         if self.free is None:

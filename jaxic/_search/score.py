@@ -64,7 +64,8 @@ def score(
         cov = 8 * masks.size * masks.shape[1] <= _COVARIANCE_BYTES
     fields = tuple(name for name in Score._fields if cov or name != "cov")
     job = job_for(bound, units, method, len(masks))
-    Scorer(anticipated(job), fields, len(masks), chunk_size)
+    if job.compiles_ahead:
+        Scorer(anticipated(job), fields, len(masks), chunk_size)
     return Scorer(_fitted(job), fields, len(masks), chunk_size).scores(masks)
 
 
