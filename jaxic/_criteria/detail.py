@@ -8,7 +8,7 @@ from jax import Array
 from jaxic._base.method import Method
 from jaxic._criteria.candidate import Score, Solution, assemble
 from jaxic._criteria.problem import Problem
-from jaxic._criteria.rule import Totals, independent, shares_function
+from jaxic._criteria.rule import Totals, independent, per_copy, shares_function
 from jaxic._runtime.blocks import map_rows, sum_clusters
 from jaxic._runtime.compiling import program
 
@@ -23,11 +23,13 @@ class Detail(NamedTuple):
 def detail(problem: Problem, method: Method, solution: Solution) -> Detail:
     stack, point, inverse = problem.stack, solution.point, solution.inverse
     shares = map_rows(shares_function(stack, method, point, inverse, 1), stack.rows)
-    slope, corrected, held_out = (independent(part, stack.rows) for part in shares[1:4])
-    influential = jnp.sum(shares.leverage > 1 - 1e-8)
-    optimism = jnp.sum(slope * held_out, axis=1) + sum_clusters(
-        shares.gain, stack.rows.unit.cluster
-    )
+    corrected, cluster = independent(shares.corrected, stack.rows), stack.rows.unit.cluster
+    influential, optimism = jnp.sum(shares.leverage > 1 - 1e-8), shares.gain
+    if not method.leaves_one_out:
+        # Each row meets its cluster's sum, so that only one wide array is summed by cluster.
+        pull = independent(shares.held_out, stack.rows) if cluster is None else corrected[cluster]
+        optimism = jnp.sum(per_copy(shares.slope, stack.rows, jnp.ones(len(pull))) * pull, axis=1)
+    optimism = sum_clusters(optimism, cluster)
     sums = Totals(shares.scored.sum(), optimism.sum(), corrected.T @ corrected, influential)
     return Detail(
         assemble(problem, method, solution, sums),
