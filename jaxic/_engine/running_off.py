@@ -23,7 +23,7 @@ def expansion_holds(objective: Callable[[Array], Array], root: Root, influence: 
 
     Only the gentler side counts, since a concave objective may be far steeper on the other.
     """
-    signs = np.random.default_rng(0).choice(np.int8([-1, 1]), (len(influence), 3))
+    signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), (len(influence), 3))
     errors = jnp.asarray(signs.T, float) @ influence
     points = root.point[None] + jnp.concatenate([errors, -errors, 0 * errors[:1]])
     values = jnp.nan_to_num(jax.lax.map(objective, points), nan=-jnp.inf, neginf=-jnp.inf)

@@ -121,7 +121,7 @@ class _Reader:
             is_custom = step.primitive.name in _CUSTOM_RULES
             settings = self._with_rule(step) if is_custom else self._text(step.params)
             variables = " ".join(map(name, [*step.invars, *step.outvars]))
-            lines.append(f"{step.primitive.name}{settings}{step.ctx.threefry_partitionable}")
+            lines.append(f"{step.primitive.name}{settings}{_random_setting(step)}")
             lines.append(variables)
         return "\n".join([*lines, *map(name, jaxpr.outvars)])
 
@@ -137,6 +137,14 @@ class _Reader:
         if rule in self._rules_open:
             return rule
         return forward + self._text(_Reader(self._rules_open | {rule}).fingerprint(derivative))
+
+
+def _random_setting(step: Any) -> bool | None:
+    """A draw keeps the setting that it was traced under."""
+    if not step.primitive.name.startswith("random_"):
+        return None
+    with step.ctx.manager:
+        return jax.threefry_partitionable.value
 
 
 def _pulled_back(step: Any, *operands: Any) -> Any:
