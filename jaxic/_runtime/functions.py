@@ -145,7 +145,8 @@ def _traced(source: _Source, advice: str) -> Traced:
 
     try:
         closed, results = jax.make_jaxpr(afresh, return_shape=True)(*source.arguments)
-        identity = fingerprint((closed.jaxpr, jax.tree.structure(results)))
+        jaxpr = _without_values(closed.jaxpr)
+        identity = fingerprint((jaxpr, jax.tree.structure(results)))
     except JaxicError:
         raise
     except Exception as error:
@@ -153,8 +154,16 @@ def _traced(source: _Source, advice: str) -> Traced:
             f"{source.name} could not be traced: {type(error).__name__}: {first_line(error)} "
             f"{advice}"
         ) from error
-    trace = _shared(Trace(closed.jaxpr, results, identity))
+    trace = _shared(Trace(jaxpr, results, identity))
     return Traced(trace, [_snapshot(constant) for constant in closed.consts], source)
+
+
+def _without_values(jaxpr: Any) -> Any:
+    """In JAX 0.12 a jaxpr holds the arrays that it closes over, which must stay arguments."""
+    if not getattr(jaxpr, "consts", None):
+        return jaxpr
+    shapes = [jax.ShapeDtypeStruct(part.aval.shape, part.aval.dtype) for part in jaxpr.constvars]
+    return jaxpr.with_consts(shapes)
 
 
 def _snapshot(constant: Any) -> Any:
