@@ -26,6 +26,25 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
+# Slow cases of tests whose other cases run every time.
+LONG_CASES = (
+    "test_robust_loss[sum]",
+    "test_robust_loss[quadrature of a user's family]",
+    "test_against_refits[beta-dric]",
+    "test_against_refits[multinomial-dric]",
+    "test_means_on_a_support[beta]",
+    "test_padding_changes_no_result[extra parameter]",
+    "test_family[student t]",
+    "test_family[cloglog]",
+    "test_family[logit-normal]",
+)
+
+
+def pytest_itemcollected(item):
+    if item.name in LONG_CASES:
+        item.add_marker(pytest.mark.long)
+
+
 @pytest.fixture(autouse=True)
 def small_padding(request, monkeypatch):
     """Unoptimised code is slow, so the smallest data share narrower programs than users' do."""

@@ -162,6 +162,7 @@ def test_regimes_and_diagnostics_by_period():
         assert plot().has_data()
 
 
+@pytest.mark.long
 def test_selection_and_the_bootstrap_by_person():
     result = exposure_metrics.main()
     assert result.best.formula == "score ~ cum(drug)"

@@ -67,6 +67,7 @@ def test_means_on_a_support(name):
     assert_allclose(fit.effects()["estimate"][:2], mean(fit.params[:2].cumsum()), rtol=1e-6)
 
 
+@pytest.mark.long
 def test_dric_with_a_point_mass_is_that_of_the_closed_form():
     data = study(SUPPORTS["tobit"][1])
 
@@ -101,6 +102,7 @@ def test_a_support_that_does_not_fit_is_asked_for(family, draw, cause):
         jaxic.score(jaxic.Model(family, outcome="regression"), study(draw), FULL, "adric")
 
 
+@pytest.mark.long
 def test_numpyros_negative_binomial():
     data = study(lambda rng, eta: rng.negative_binomial(2.7, 2.7 / (2.7 + np.exp(eta))))
     own = jaxic.Family(lambda y, eta: dist.NegativeBinomial2(jnp.exp(eta), 2.7).log_prob(y))
@@ -130,6 +132,7 @@ def test_hubers_loss_is_smooth_enough():
 
 
 @pytest.mark.filterwarnings("ignore:The propensity model is separated")
+@pytest.mark.long
 def test_a_network_that_runs_off_fails_or_gives_a_usual_error():
     def log_e(p, z):
         eta = p[0] + p[1:4] @ jnp.tanh(p[4:7] + p[7:].reshape(3, 2) @ z)

@@ -63,6 +63,7 @@ def test_padding_changes_no_result(options, exact_shapes):
     assert set(padded[0]["status"]) == {"OK", "NOT_IDENTIFIED"}
 
 
+@pytest.mark.long
 def test_a_padded_bootstrap_is_the_exact_one(exact_shapes):
     options = {"treatment": "t", "confounders": "a + b", "criterion": "ipwic", "target": "ATO"}
     selection = jaxic.select("y ~ t * a + b", as_frame(study()), **options)

@@ -58,6 +58,7 @@ def test_lalonde_example(capsys):
     assert "re78 ~ treat + age + educ + black" in capsys.readouterr().out
 
 
+@pytest.mark.long
 def test_step_up_example(lalonde):
     from examples import step_up
 
@@ -66,6 +67,7 @@ def test_step_up_example(lalonde):
     assert fits["dric"].terms == ("age", "educ", "black")  # as in the paper
 
 
+@pytest.mark.long
 def test_what_if_example():
     from examples import nhefs
 

@@ -197,6 +197,7 @@ print(program()(lambda y: (y[:, None] * y).sum(0)[0])(np.ones(300), effort=Effor
     assert float(python("-c", code, flags=flags)) == 300
 
 
+@pytest.mark.long
 def test_a_long_batch_scores_as_a_short_one(monkeypatch, exact_shapes):
     model, data = jaxic.Model(jaxic.StudentT()), study(n=200, arms=3)
     masks = np.array(list(itertools.product([0, 1], repeat=3)))
@@ -217,6 +218,7 @@ def test_a_long_study_replicates_as_a_short_one(monkeypatch, chunk_size):
     assert_allclose(long.value["ipwic"], short.value["ipwic"][:23], rtol=1e-12)
 
 
+@pytest.mark.long
 def test_the_optimised_benchmark_study_matches_derivatives_by_hand():
     code = """
 import jax, numpy as np

@@ -64,6 +64,7 @@ def test_three_functions_match_the_built_in_and_are_traced_once_a_call():
     assert calls == {"log_f": 1, "log_e": 1, "log_p": 1}
 
 
+@pytest.mark.long
 def test_the_general_path_matches_tables_and_moments():
     model = plain(opaque(log_f), outcome=opaque(log_p))
     masks = np.tile(MASKS, (2, 1))  # enough to repay the tables
@@ -90,6 +91,7 @@ def test_a_closed_form_expectation():
     assert_same_fits(found, jaxic.score(BUILT_IN, study(), MASKS, "adric"))
 
 
+@pytest.mark.long
 def test_the_index_path_matches_the_general_path_in_row_blocks():
     data = study(lambda rng, eta: rng.random(len(eta)) < expit(eta), n=2101)
 
