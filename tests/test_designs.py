@@ -114,7 +114,7 @@ def test_the_cause_is_named(named):
 def test_no_suggestion_changes_the_model():
     assert "Did you mean 'binomial'" in said_by(lambda: ipw("event ~ t", FRAME, family="logit"))
     logged = said_by(lambda: ipw("event ~ t", FRAME, family="poisson", offset="np.log(group)"))
-    assert "offset" in logged
+    assert "compute it first" in logged
     assert "Did you mean" not in logged
 
 

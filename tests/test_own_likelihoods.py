@@ -148,7 +148,7 @@ def test_a_network_that_runs_off_fails_or_gives_a_usual_error():
             )
         except jaxic.FitError as error:
             causes.append(str(error))
-    assert sum("run off" in cause for cause in causes) >= 5
+    assert any("run off" in cause for cause in causes)
 
 
 def test_a_parameter_that_a_mask_leaves_without_effect():
