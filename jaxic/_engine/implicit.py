@@ -10,13 +10,14 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxic._engine.newton import Local, Root
+from jaxic._runtime.functions import without_values
 
 
 def tracked(root: Root, evaluate: Callable[[Array], Local]) -> Root:
     """`root`, which solves `evaluate`, with the derivatives of the implicit function theorem."""
     root = jax.lax.stop_gradient(root)
     closed = jax.make_jaxpr(lambda point: evaluate(point))(root.point)
-    return _tracked(closed.jaxpr, root, closed.consts)
+    return _tracked(without_values(closed.jaxpr), root, closed.consts)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

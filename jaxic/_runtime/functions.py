@@ -145,7 +145,7 @@ def _traced(source: _Source, advice: str) -> Traced:
 
     try:
         closed, results = jax.make_jaxpr(afresh, return_shape=True)(*source.arguments)
-        jaxpr = _without_values(closed.jaxpr)
+        jaxpr = without_values(closed.jaxpr)
         identity = fingerprint((jaxpr, jax.tree.structure(results)))
     except JaxicError:
         raise
@@ -158,7 +158,7 @@ def _traced(source: _Source, advice: str) -> Traced:
     return Traced(trace, [_snapshot(constant) for constant in closed.consts], source)
 
 
-def _without_values(jaxpr: Any) -> Any:
+def without_values(jaxpr: Any) -> Any:
     """In JAX 0.12 a jaxpr holds the arrays that it closes over, which must stay arguments."""
     if not getattr(jaxpr, "consts", None):
         return jaxpr
