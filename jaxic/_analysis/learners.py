@@ -172,9 +172,11 @@ def _means(learner: Any, folds: _Folds, units: Units) -> np.ndarray:
 def _plain(kind: str) -> Any:
     """The built-in model, for comparison on the same folds."""
     linear = require("sklearn.linear_model", _PURPOSE)
+    # scikit-learn 1.10 replaces C by its reciprocal, alpha.
+    slight = {"alpha": 1e-6} if "alpha" in linear.LogisticRegression().get_params() else {"C": 1e6}
     regression = {
         "linear": linear.LinearRegression(),
-        "logistic": linear.LogisticRegression(C=1e6, max_iter=10_000),
+        "logistic": linear.LogisticRegression(**slight, max_iter=10_000),
         "poisson": linear.PoissonRegressor(alpha=1e-9, max_iter=10_000),
     }[kind]
     scaler = require("sklearn.preprocessing", _PURPOSE).StandardScaler()
