@@ -24,7 +24,7 @@ def detail(problem: Problem, method: Method, solution: Solution) -> Detail:
     stack, point, inverse = problem.stack, solution.point, solution.inverse
     shares = map_rows(shares_function(stack, method, point, inverse, 1), stack.rows)
     corrected, cluster = independent(shares.corrected, stack.rows), stack.rows.unit.cluster
-    influential, optimism = jnp.sum(shares.leverage > 1 - 1e-8), shares.gain
+    influential, optimism = shares.too_influential, shares.gain
     if not method.leaves_one_out:
         # Each row meets its cluster's sum, so that only one wide array is summed by cluster.
         pull = independent(shares.held_out, stack.rows) if cluster is None else corrected[cluster]

@@ -30,6 +30,11 @@ class Shares(NamedTuple):
     gain: Array  # with small_sample="loo", what r_i loses by one step without the unit's draw
     leverage: Array
 
+    @property
+    def too_influential(self) -> Array:
+        """How many of the units fit some term alone."""
+        return jnp.sum(self.leverage > 1 - 1e-8)
+
 
 class Totals(NamedTuple):
     scored: Array
@@ -116,7 +121,7 @@ def independent(values: Array, rows: Rows) -> Array:
 
 
 def by_rows(shares: Shares, rows: Rows, counted: Array) -> tuple[Any, Any]:
-    sums = counted @ shares.scored, counted @ shares.gain, jnp.sum(shares.leverage > 1 - 1e-8)
+    sums = counted @ shares.scored, counted @ shares.gain, shares.too_influential
     return sums, [per_copy(part, rows, counted) for part in shares[1:4]]
 
 
