@@ -12,13 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxic._criteria.objective import multipliers
 from jaxic._criteria.problem import Problem
 from jaxic._criteria.rule import per_copy
 from jaxic._criteria.stack import Rows
 from jaxic._engine.newton import is_usable
-from jaxic._runtime.blocks import sum_blocks, sum_draws
+from jaxic._runtime.blocks import map_rows, sum_blocks, sum_draws
 from jaxic._runtime.compiling import program
 from jaxic._runtime.trees import to_numpy
+from jaxic._weighting.protocol import Params
 
 LEVEL = 0.01
 # Skewed weights make the observed variance too small in most samples, and the variance over all
@@ -58,46 +60,51 @@ def gap_and_variance(problem: Problem) -> tuple[Array, Array, Array]:
     # The gap has mean zero whatever the outcome model and the stabilising shares are.
     fitted_weights = [name for name in nuisance.blocks if name not in ("outcome", "shares")]
 
-    def augmentation(row: Rows, changes: dict[str, Array]) -> Array:
-        weight = stack.weights(nuisance.moved(changes), row).inverse
-        return jax.grad(
-            lambda u: (
-                stack.moved_objective(u, row, changes) - weight * objective.own_loss(u, row.unit)
-            )
-        )(point)
+    def factors(row: Rows, changed: Params) -> Array:
+        """Of each arm's g, had the unit been in each arm."""
 
-    def in_each_arm(row: Rows, changes: dict[str, Array]) -> Array:
-        return jax.vmap(lambda arm: augmentation(_in_arm(row, arm), changes))(units.all_arms)
+        def assigned(arm: Array) -> Array:
+            moved = _in_arm(row, arm)
+            return multipliers(stack.weights(nuisance.params | changed, moved), moved.unit)[1]
+
+        return jax.vmap(assigned)(units.all_arms)
 
     def chances(rows: Rows) -> Array:
         return jax.vmap(weighting.arm_chances, (None, 0))(nuisance.params, rows.unit)
 
-    def expected_slopes(rows: Rows, counted: Array) -> dict[str, Array]:
-        def expected(changes: dict[str, Array]) -> Array:
-            values = jax.vmap(in_each_arm, (0, None))(rows, changes)
-            return jnp.einsum("nh,nhp->p", counted[:, None] * chances(rows), values)
+    def expected_slopes(block: tuple[Rows, Array], counted: Array) -> dict[str, Array]:
+        rows, scores = block
 
-        unchanged = {name: jnp.zeros(rows.influence[name].shape[1]) for name in fitted_weights}
-        return jax.jacfwd(expected)(unchanged) if unchanged else {}
+        def expected(changed: Params) -> Array:
+            each = jax.vmap(factors, (0, None))(rows, changed)
+            means = jnp.sum((counted[:, None] * chances(rows))[..., None] * each, axis=1)
+            return jnp.tensordot(means, scores, 2)
 
-    slopes = sum_blocks(expected_slopes, stack.rows)
+        return {
+            name: nuisance.blocks[name].jacobian(lambda own, name=name: expected({name: own}))
+            for name in fitted_weights
+        }
 
-    def influence_in_each_arm(row: Rows) -> tuple[Array, Array]:
+    with_scores = stack.rows, map_rows(lambda row: stack.expected_scores(point, row), stack.rows)
+    slopes = sum_blocks(expected_slopes, with_scores)
+
+    def influence_in_each_arm(row: Rows, scores: Array) -> tuple[Array, Array]:
         def through_weights(arm: Array) -> Array:
             own = weighting.influence_from_arm(nuisance.blocks, _in_arm(row, arm).unit)
             influence = row.influence | own
             return sum((slopes[name] @ influence[name] for name in slopes), jnp.zeros_like(point))
 
-        own = in_each_arm(row, {})
+        own = factors(row, {}) @ scores
         return row.unit.in_arm @ own, own + jax.vmap(through_weights)(units.all_arms)
 
-    def sums(rows: Rows, counted: Array) -> tuple[tuple[Array, Array], Array]:
-        gaps, influence = jax.vmap(influence_in_each_arm)(rows)
+    def sums(block: tuple[Rows, Array], counted: Array) -> tuple[tuple[Array, Array], Array]:
+        rows = block[0]
+        gaps, influence = jax.vmap(influence_in_each_arm)(*block)
         influence = per_copy(influence, rows, counted)
         possible = jnp.einsum("nh,nhp,nhq->pq", chances(rows), influence, influence)
         return (counted @ gaps, possible), jnp.einsum("nh,nhp->np", rows.unit.in_arm, influence)
 
-    (gap, possible), observed = sum_draws(sums, lambda v: v.T @ v, stack.rows, units.clusters)
+    (gap, possible), observed = sum_draws(sums, lambda v: v.T @ v, with_scores, units.clusters)
     # Members of a cluster need not be assigned independently, so there the observed variance leads.
     share = _OBSERVED_SHARE if units.cluster is None else 1 - _OBSERVED_SHARE
     variance = share * observed + (1 - share) * possible

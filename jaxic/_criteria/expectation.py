@@ -33,7 +33,7 @@ def needs_quadrature(objective: Objective, beta: PyTree, units: Units, augmented
     answers = []
 
     def ask(unit: Units) -> None:
-        given = (objective.outcome.links(beta, unit), unit, unit.x[0], unit.arm)
+        given = (objective.outcome.links(beta, unit, unit.arm), unit, unit.x[0], unit.arm)
         whole = augmented and omits_constant(objective, unit)
         has_density = objective.outcome.log_density(*given) is not None
         answers.append(has_density and (whole or objective.closed_moments(*given) is None))
@@ -49,7 +49,7 @@ def place_grids(objective: Objective, beta: PyTree, units: Units, point: Array) 
 
     def of_unit(unit: Units) -> Grid | None:
         def of_arm(x: Array, arm: Array) -> Grid | None:
-            log_p: Any = outcome.log_density(outcome.links(beta, unit), unit, x, arm)
+            log_p: Any = outcome.log_density(outcome.links(beta, unit, arm), unit, x, arm)
             loss = objective.loss(point, x, unit) if objective.expectation == "nodes" else None
             near = quadrature.working_scale(unit.y, support)
             return quadrature.place(log_p, support, near, outcome.nodes, loss)
@@ -65,7 +65,10 @@ def outcome_accuracy(stack: Stack, point: Array, augmented: bool) -> Accuracy:
     outcome, support = objective.outcome, objective.outcome.support_for(stack.rows.unit)
 
     def of_unit(row: Rows) -> tuple[Accuracy, Array, Array]:
-        unit, links = row.unit, stack.links(stack.nuisance.params, row)
+        unit = row.unit
+
+        def density(x: Array, arm: Array) -> Any:
+            return outcome.log_density(outcome.links(stack.beta, unit, arm), unit, x, arm)
 
         def of_arm(x: Array, arm: Array, grid: Grid | None) -> Accuracy:
             def integrand(y: Array) -> Array:
@@ -73,15 +76,14 @@ def outcome_accuracy(stack: Stack, point: Array, augmented: bool) -> Accuracy:
                 loss = [objective.loss(point, x, unit)(y)] if augmented or not powers else []
                 return jnp.stack(powers + loss)
 
-            log_p: Any = outcome.log_density(links.outcome, unit, x, arm)
             nodes = objective.shared or grid
-            return quadrature.accuracy(log_p, support, nodes, outcome.nodes, integrand)
+            return quadrature.accuracy(density(x, arm), support, nodes, outcome.nodes, integrand)
 
         missed = jnp.bool_(False)
         if isinstance(support, Continuous) and not outcome.is_smooth:
-            own: Any = outcome.log_density(links.outcome, unit, unit.own_x, unit.arm)
+            own = density(unit.own_x, unit.arm)
             missed = quadrature.has_point_mass(own, support, unit.y) & (unit.observed_weight > 0)
-        sizes = jnp.abs(links.arms - links.inverse * unit.in_arm)
+        sizes = jnp.abs(row.terms.augmenting)  # type: ignore[arg-type]
         return jax.vmap(of_arm)(unit.x, unit.all_arms, row.grids), sizes, missed
 
     each, sizes, missed = map_rows(of_unit, stack.rows)
@@ -99,7 +101,7 @@ def cut_normal_accuracy(stack: Stack) -> Accuracy:
 
     def is_cut(unit: Units) -> Any:
         outcome = objective.outcome
-        links = outcome.links(stack.nuisance.params.get("outcome"), unit)
+        links = outcome.links(stack.beta, unit, unit.arm)
         log_p = outcome.log_density(links, unit, unit.own_x, unit.arm)
         if log_p is None or not quadrature.is_normal(log_p, outcome.support_for(unit)):
             return None
@@ -138,7 +140,7 @@ def omitted_constant(stack: Stack, point: Array) -> Array:
     by_nodes = stack.objective._replace(expectation="nodes")
 
     def of_unit(row: Rows) -> Array:
-        terms = by_nodes.terms(stack.links(stack.nuisance.params, row), row.unit, row.grids)
+        terms = stack._replace(objective=by_nodes).terms(stack.nuisance.params, row)
         return by_nodes.value(point, row.unit, terms, None) - stack.unit_objective(point, row)
 
     return map_rows(of_unit, stack.rows).sum()

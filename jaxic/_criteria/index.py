@@ -13,6 +13,7 @@ from jaxic._data.units import Units
 from jaxic._engine.newton import Local
 from jaxic._likelihoods.index_model import rebased
 from jaxic._runtime.blocks import sum_blocks
+from jaxic._runtime.sums import sum_together
 
 
 class _Sums(NamedTuple):
@@ -52,13 +53,19 @@ def _block(
     etas = [design @ part for part in coefficients.reshape(-1, p)]
 
     def derivatives(etas: list[Array], unit: Units, terms: Terms, counted: Array) -> PyTree:
-        def value(scalars: list[Array]) -> Array:
-            eta = scalars[0] if len(etas) == 1 else jnp.stack(scalars[: len(etas)])
-            free = jnp.array(scalars[len(etas) :], float)
-            loss = family.index_loss(eta, free, objective.constants, unit)
-            return counted * objective.row_value(loss, unit.y, terms)
+        def of(share: Function) -> PyTree:
+            return _forward_derivatives(
+                lambda s: share(objective.loss_at(s, unit)), [*etas, *extra]
+            )
 
-        return _forward_derivatives(value, [*etas, *extra])
+        if not objective.by_node:
+            return of(lambda loss: counted * objective.row_value(loss, unit.y, terms))
+        at = jax.jit(lambda y: of(lambda loss: loss(y)))
+        at_nodes = jax.vmap(at)(objective.points(terms))
+        expected = sum_together(jax.tree.map(lambda part: terms.masses * part, at_nodes))
+        return jax.tree.map(
+            lambda own, g: counted * (terms.own * own + terms.augmenting * g), at(unit.y), expected
+        )
 
     level, slopes, bends = jax.vmap(derivatives)(
         etas,

@@ -1,8 +1,7 @@
 """One unit's share of the IPW or the doubly robust objective.
 
-The nuisance parameters enter only through `Links`, which give `Terms`. With those in hand, the
-objective is a weighted sum of the likelihood over a few design rows: the unit's own for IPW, and
-every arm's for DR.
+The nuisance parameters enter only through `Terms`. With those in hand, the objective is a weighted
+sum of the likelihood over a few design rows: the unit's own for IPW, and every arm's for DR.
 """
 
 import functools
@@ -20,20 +19,15 @@ from jaxic._likelihoods.protocol import AbstractOutcome, Loss
 from jaxic._likelihoods.quadrature import Grid, Shared
 from jaxic._models.binding import BoundModel
 from jaxic._runtime.trees import Node
-
-
-class Links(NamedTuple):
-    """The few numbers through which the nuisance parameters reach one unit."""
-
-    inverse: Array
-    arms: Array
-    outcome: PyTree
+from jaxic._runtime.work import FEW_NODES
+from jaxic._weighting.protocol import Weights
 
 
 class Terms(NamedTuple):
     """The multipliers of one unit's design rows. Each has one entry, or one vector, a row."""
 
     own: Array  # of the likelihood at the unit's outcome
+    augmenting: Array | None = None  # of its expectation, g
     points: Array | None = None  # where the expectation evaluates the likelihood, unless shared
     masses: Array | None = None  # of the likelihood there, or of its derivatives in y
 
@@ -58,6 +52,8 @@ class Objective(Node):
         self.model, self.basis, self.constants = model, basis, constants
         self.expectation: str | None = None
         self.degree = 0
+        # Whether each node is differentiated in the indices, and the derivatives are then summed.
+        self.by_node = False
         self.shared: Shared | None = None
         if not doubly_robust:
             return
@@ -69,6 +65,8 @@ class Objective(Node):
             self.expectation, self.degree = "moments", int(degree)
         else:
             self.expectation = "nodes"
+            is_pointwise = self.has_index and not model.likelihood.integrates
+            self.by_node = is_pointwise and self.outcome.n_nodes(unit) > FEW_NODES
 
     @property
     def outcome(self) -> AbstractOutcome:
@@ -90,56 +88,77 @@ class Objective(Node):
     def own_loss(self, point: Array, unit: Units) -> Array:
         return self.loss(point, unit.own_x, unit)(unit.y)
 
+    def scalars(self, point: Array, x: Array) -> list[Array]:
+        """The indices of design row `x`, and then the free extra parameters."""
+        family: Any = self.model.likelihood
+        eta, extra = family.indices_at(point, self.basis, x)
+        return [*jnp.ravel(eta), *extra]
+
+    def loss_at(self, scalars: list[Array], unit: Units) -> Loss:
+        family: Any = self.model.likelihood
+        k = family.indices
+        eta = scalars[0] if k == 1 else jnp.stack(scalars[:k])
+        return family.index_loss(eta, jnp.array(scalars[k:], float), self.constants, unit)
+
+    def points(self, terms: Any) -> Array:
+        return terms.points if self.shared is None else self.shared.nodes
+
     def row_value(self, loss: Loss, y: Array, terms: Any) -> Array:
         """One design row's share of the objective."""
         value = terms.own * loss(y)
         if self.expectation == "nodes":
-            points = terms.points if self.shared is None else self.shared.nodes
-            return value + jnp.sum(terms.masses * jax.vmap(loss)(points))
+            value += terms.augmenting * jnp.sum(terms.masses * jax.vmap(loss)(self.points(terms)))
         if self.expectation == "moments":
             for order in range(self.degree):
                 loss = functools.partial(_slope, loss)
-                value += terms.masses[order] * loss(terms.points)
+                value += terms.augmenting * terms.masses[order] * loss(terms.points)
         return value
 
     def value(self, point: Array, unit: Units, terms: Any, beta: PyTree) -> Array:
-        """`beta` is the outcome model's links, which only a closed form reads."""
+        """`beta` is the outcome model's parameters, which only a closed form reads."""
         if self.expectation is None:
             # The rule scores with `own_loss` too, so the two share their steps.
             return terms.own[0] * self.own_loss(point, unit)
+        each = jax.vmap(self.arm_value, (None, None, None, 0, 0, 0))
+        return each(point, unit, beta, unit.x, terms, unit.all_arms).sum()
 
-        def of_row(x: Array, terms: Any, arm: Array) -> Array:
-            value = self.row_value(self.loss(point, x, unit), unit.y, terms)
-            if (expected := self.outcome.expected) is None:
-                return value
-            theta = self.model.likelihood.as_given(self.basis.to_params @ point)
-            g = expected(theta, beta, x, unit.z_for_outcome, arm, **unit.keywords)
-            return value + terms.masses * g
+    def arm_value(
+        self, point: Array, unit: Units, beta: PyTree, x: Array, terms: Any, arm: Array
+    ) -> Array:
+        value = self.row_value(self.loss(point, x, unit), unit.y, terms)
+        if (expected := self.outcome.expected) is None:
+            return value
+        theta = self.model.likelihood.as_given(self.basis.to_params @ point)
+        g = expected(theta, beta, x, unit.z_for_outcome, arm, **unit.keywords)
+        return value + terms.augmenting * g
 
-        return jax.vmap(of_row)(unit.x, terms, unit.all_arms).sum()
-
-    def terms(self, links: Links, unit: Units, grids: Grid | None) -> Terms:
+    def terms(self, weights: Weights, beta: PyTree, unit: Units, grids: Grid | None) -> Terms:
         if self.expectation is None:
-            return Terms(links.inverse[None])
-        own = links.inverse * unit.in_arm
-        augmenting = links.arms - own
+            return Terms(weights.inverse[None])
+        own, augmenting = multipliers(weights, unit)
         if self.expectation == "closed":
-            return Terms(own, None, augmenting)
-        summarize = self._moments if self.expectation == "moments" else self.nodes
-        points, masses = jax.vmap(functools.partial(summarize, links.outcome, unit))(
-            unit.x, unit.all_arms, grids
-        )
+            return Terms(own, augmenting)
+
+        def of_arm(x: Array, arm: Array, grid: Grid | None) -> tuple[Array, Array]:
+            summarize = self._moments if self.expectation == "moments" else self.nodes
+            return summarize(self.outcome.links(beta, unit, arm), unit, x, arm, grid)
+
+        points, masses = jax.vmap(of_arm)(unit.x, unit.all_arms, grids)
         if self.expectation == "nodes":
-            return Terms(own, None if self.shared else points, augmenting[:, None] * masses)
+            return Terms(own, augmenting, None if self.shared else points, masses)
         # The series is taken about the unit's outcome, so its constant term joins `own`.
-        return Terms(links.arms, points, augmenting[:, None] * masses)
+        return Terms(weights.arms, augmenting, points, masses)
+
+    def of_g_alone(self, terms: Terms) -> Terms:
+        ones = jnp.ones_like(terms.own)
+        return terms._replace(own=ones * (self.expectation == "moments"), augmenting=ones)
 
     def nodes(
         self, links: PyTree, unit: Units, x: Array, arm: Array, grid: Grid | None
     ) -> tuple[Array, Array]:
         outcome = self.outcome
         if (log_p := outcome.log_density(links, unit, x, arm)) is None:
-            return jnp.reshape(outcome.mean(links, unit, arm), 1), jnp.ones(1)  # type: ignore[arg-type]
+            return jnp.reshape(outcome.mean(links, unit), 1), jnp.ones(1)  # type: ignore[arg-type]
         rule = quadrature.rule(log_p, outcome.support_for(unit), self.shared or grid, outcome.nodes)
         return rule.nodes, rule.probabilities
 
@@ -148,7 +167,7 @@ class Objective(Node):
     ) -> tuple[Array, Array | None] | None:
         """The outcome model's mean and variance, if those needed take no integral."""
         outcome = self.outcome
-        if self.degree == 1 and (mean := outcome.mean(links, unit, arm)) is not None:
+        if self.degree == 1 and (mean := outcome.mean(links, unit)) is not None:
             return mean, None
         log_p = outcome.log_density(links, unit, x, arm)
         if log_p is not None and quadrature.is_normal(log_p, outcome.support_for(unit)):
@@ -168,6 +187,12 @@ class Objective(Node):
             # Any point gives the same slope. The mean is inside the support, and y may not be.
             return jax.lax.stop_gradient(mean), (mean - unit.y)[None]
         return unit.y, jnp.stack([mean - unit.y, (variance + (mean - unit.y) ** 2) / 2])
+
+
+def multipliers(weights: Weights, unit: Units) -> tuple[Array, Array]:
+    """In the DR objective, of each arm's loss at the unit's outcome, and of its g."""
+    own = weights.inverse * unit.in_arm
+    return own, weights.arms - own
 
 
 def _slope(function: Loss, y: Array) -> Array:

@@ -53,7 +53,7 @@ def paper_matrices(problem: Problem, method: Method, solution: Solution) -> Matr
 
     def scores(row: Rows) -> tuple[Array, Array, Array]:
         return (
-            jax.grad(stack.unit_objective)(point, row),
+            stack.unit_score(point, row),
             row.weight * jax.grad(stack.objective.own_loss)(point, row.unit),
             jax.grad(scored, 2)(stack, plain, point, row),
         )

@@ -79,9 +79,7 @@ def build_stack(
     nuisance = Nuisance(used, statuses, nuisance.unnormalized, None).without_rows()
     rows = Rows(units, weights.inverse, carried, None, grids, {})  # type: ignore[arg-type]
     stack = Stack(objective, nuisance, rows)
-    terms = map_rows(
-        lambda row: objective.terms(stack.links(params, row), row.unit, row.grids), rows
-    )
+    terms = map_rows(lambda row: stack.terms(params, row), rows)
     return stack._replace(rows=rows._replace(terms=terms, influence=influence)), start, integrates
 
 

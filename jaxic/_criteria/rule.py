@@ -100,7 +100,7 @@ def shares_function(
         value = scored(stack, method, point, row)
         gain = value - scored(stack, method, point - step, row)
         if method.augmented:
-            gain += (corrected - jax.grad(stack.unit_objective)(point, row)) @ step
+            gain += (corrected - stack.unit_score(point, row)) @ step
         # The step may leave the likelihood's domain.
         leverage = jnp.where(jnp.isfinite(gain) | ~jnp.isfinite(value), leverage, 1.0)
         return Shares(value, jnp.zeros(0), corrected, jnp.zeros(0), gain, leverage)
@@ -143,7 +143,7 @@ def _clustered_totals(
         values, slopes = jax.vmap(jax.value_and_grad(score), (None, 0))(point, rows)
         parts = {"slopes": slopes, "influence": rows.influence}
         if not scores_its_objective:
-            parts["own"] = jax.vmap(jax.grad(stack.unit_objective), (None, 0))(point, rows)
+            parts["own"] = jax.vmap(stack.unit_score, (None, 0))(point, rows)
         return counted @ values, jax.tree.map(lambda part: per_copy(part, rows, counted), parts)
 
     def of_clusters(parts: dict[str, Any]) -> tuple[Array, Array]:

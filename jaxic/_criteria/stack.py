@@ -2,16 +2,18 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jaxic._base.types import PyTree
+from jaxic._criteria import node_scores
 from jaxic._criteria.index import index_local
 from jaxic._criteria.nuisance import Nuisance
-from jaxic._criteria.objective import Links, Objective, Terms
+from jaxic._criteria.objective import Objective, Terms, multipliers
 from jaxic._data.units import Units
 from jaxic._engine.fitting import local_objective
 from jaxic._engine.newton import Local
@@ -40,35 +42,48 @@ class Stack(NamedTuple):
     rows: Rows
     cross: dict[str, Array] | None = None  # `cross_derivatives`, if they are constant
 
+    @property
+    def beta(self) -> PyTree:
+        return self.nuisance.params.get("outcome")
+
     def unit_objective(self, point: Array, row: Rows) -> Array:
-        beta = self.nuisance.params.get("outcome")
-        return self.objective.value(point, row.unit, row.terms, beta)
+        return self.objective.value(point, row.unit, row.terms, self.beta)
+
+    def unit_score(self, point: Array, row: Rows) -> Array:
+        if not self.objective.by_node:
+            return jax.grad(self.unit_objective)(point, row)
+        own = row.weight * jax.grad(self.objective.own_loss)(point, row.unit)
+        return own + row.terms.augmenting @ self.expected_scores(point, row)
+
+    def expected_scores(self, point: Array, row: Rows) -> Array:
+        """The gradient of each arm's g, (H, p)."""
+        objective = self.objective
+        if objective.expectation == "nodes":
+            return node_scores.expected_scores(objective, point, row.unit, row.terms)
+        terms = objective.of_g_alone(row.terms)
+        each = jax.vmap(jax.grad(objective.arm_value), (None, None, None, 0, 0, 0))
+        return each(point, row.unit, self.beta, row.unit.x, terms, row.unit.all_arms)
 
     def moved_objective(self, point: Array, row: Rows, changes: dict[str, Array]) -> Array:
         """The same after a change in the nuisance coordinates, to be differentiated in it."""
         return self._objective_at(point, row, self.nuisance.moved(changes))
 
     def _objective_at(self, point: Array, row: Rows, params: dict[str, PyTree]) -> Array:
-        return self._linked_objective(point, row, self.links(params, row))
-
-    def _linked_objective(self, point: Array, row: Rows, links: Links) -> Array:
-        terms = self.objective.terms(links, row.unit, row.grids)
-        return self.objective.value(point, row.unit, terms, links.outcome)
+        return self.objective.value(point, row.unit, self.terms(params, row), params.get("outcome"))
 
     def weights(self, params: dict[str, PyTree], row: Rows) -> Weights:
         weighting = self.objective.model.weighting
         return weighting.weights(params, self.nuisance.params, row.unit, row.carried)
 
-    def links(self, params: dict[str, PyTree], row: Rows) -> Links:
-        weights, outcome = self.weights(params, row), None
-        if self.objective.expectation is not None:
-            outcome = self.objective.outcome.links(params.get("outcome"), row.unit)
-        return Links(weights.inverse, weights.arms, outcome)
+    def terms(self, params: dict[str, PyTree], row: Rows) -> Terms:
+        weights = self.weights(params, row)
+        return self.objective.terms(weights, params.get("outcome"), row.unit, row.grids)
 
     def block_rows(self, batch: int) -> int:
         """How many rows to take at a time, when `batch` points are evaluated together."""
-        masses = self.rows.terms.masses
-        nodes = math.prod(masses.shape[1:]) if self.objective.expectation == "nodes" else 1  # type: ignore[union-attr]
+        masses: Any = self.rows.terms.masses
+        is_kept = self.objective.expectation == "nodes" and not self.objective.by_node
+        nodes = math.prod(masses.shape[1:]) if is_kept else 1
         return block_rows(row_count(self.rows), batch, nodes)
 
     def local(self, point: Array, batch: int = 1) -> Local:
@@ -110,28 +125,29 @@ class Stack(NamedTuple):
         return sum_blocks(block, self.rows, self.block_rows(batch))
 
     def _cross_by_links(self, point: Array, rows: Rows, counted: Array) -> dict[str, Array]:
-        """The nodes are passed over once for each link, not once for each parameter."""
-        params = self.nuisance.params
+        """The nodes are passed over once, not once for each nuisance parameter."""
+        params, objective = self.nuisance.params, self.objective
 
-        def slopes(row: Rows) -> Links:
-            links = self.links(params, row)
+        def slopes(row: Rows, counted: Array) -> tuple[Array, ...]:
+            unit, terms = row.unit, row.terms
+            own = jax.grad(objective.own_loss)(point, unit)
+            expected, pulls = node_scores.scores_and_pulls(objective, point, self.beta, unit, terms)
+            return counted * own, counted * expected, (counted * terms.augmenting * pulls.T).T
 
-            def in_part(name: str) -> PyTree:
-                def score(part: PyTree) -> Array:
-                    return jax.grad(self._linked_objective)(
-                        point, row, links._replace(**{name: part})
-                    )
+        def factors(changed: dict[str, PyTree], row: Rows) -> tuple[Array, ...]:
+            def links(arm: Array) -> Array:
+                beta = changed.get("outcome", self.beta)
+                return ravel_pytree(objective.outcome.links(beta, row.unit, arm))[0]
 
-                return jax.jacfwd(score)(getattr(links, name))
+            weights = self.weights(params | changed, row)
+            augmenting = multipliers(weights, row.unit)[1]
+            return weights.inverse, augmenting, jax.vmap(links)(row.unit.all_arms)
 
-            return Links(*map(in_part, Links._fields))
-
-        by_link = jax.tree.map(lambda part: (part.T * counted).T, jax.vmap(slopes)(rows))
+        by_factor = jax.vmap(slopes)(rows, counted)
 
         def pulled(changed: dict[str, PyTree]) -> Array:
-            links = jax.vmap(self.links, (None, 0))(params | changed, rows)
-            products = jax.tree.map(functools.partial(jnp.einsum, "np...,n...->p"), by_link, links)
-            return sum(jax.tree.leaves(products), jnp.zeros_like(point))
+            pairs = zip(jax.vmap(factors, (None, 0))(changed, rows), by_factor, strict=True)
+            return sum((jnp.tensordot(a, b, a.ndim) for a, b in pairs), jnp.zeros_like(point))
 
         return {
             name: self.nuisance.blocks[name].jacobian(lambda own, name=name: pulled({name: own}))
@@ -154,5 +170,5 @@ class Stack(NamedTuple):
 
     def corrected_score(self, point: Array, cross: dict[str, Array], row: Rows) -> Array:
         """J_theta times the unit's influence on theta: J is block triangular."""
-        own = jax.grad(self.unit_objective)(point, row)
+        own = self.unit_score(point, row)
         return own + sum(cross[name] @ influence for name, influence in row.influence.items())

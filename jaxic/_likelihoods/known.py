@@ -61,8 +61,8 @@ class KnownMeans(AbstractOutcome):
     def start(self, units: Units) -> None:
         return None
 
-    def links(self, beta: PyTree, unit: Units) -> PyTree:
-        return unit.for_outcome
+    def links(self, beta: PyTree, unit: Units, arm: Array) -> PyTree:
+        return unit.for_outcome @ (arm == unit.all_arms)
 
     def log_density(self, links: PyTree, unit: Units, x: Array, arm: Array) -> None:
         return None
@@ -70,5 +70,5 @@ class KnownMeans(AbstractOutcome):
     def support_for(self, unit: Units) -> Support:
         return REAL
 
-    def mean(self, links: PyTree, unit: Units, arm: Array) -> Array:
-        return links @ (arm == unit.all_arms)
+    def mean(self, links: PyTree, unit: Units) -> Array:
+        return links

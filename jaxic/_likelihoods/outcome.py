@@ -94,7 +94,7 @@ class GeneralOutcome(AbstractOutcome):
     def start(self, units: Units) -> PyTree:
         return self.init
 
-    def links(self, beta: PyTree, unit: Units) -> PyTree:
+    def links(self, beta: PyTree, unit: Units, arm: Array) -> PyTree:
         return beta
 
     def log_density(self, links: PyTree, unit: Units, x: Array, arm: Array) -> LogDensity:

@@ -39,6 +39,8 @@ class AbstractLikelihood(Node, abc.ABC):
     not_a_log_likelihood: str | None = None
     # Whether it is known to have no kink, which spares the check.
     is_smooth = False
+    # Whether the loss holds an integral of its own.
+    integrates = False
     nodes = 0
 
     @property
@@ -127,7 +129,7 @@ def _degrees(likelihood: AbstractLikelihood, unit: Units) -> Degrees:
 class AbstractOutcome(Node, abc.ABC):
     """A model of the outcome in each arm given the confounders, with its functions traced.
 
-    Its parameters, beta, reach a unit only through that unit's `links`.
+    Its parameters, beta, reach a unit's outcome in an arm only through their `links`.
     """
 
     # A regression's fitted values survive repeated columns, columns of zeros and separation.
@@ -135,7 +137,7 @@ class AbstractOutcome(Node, abc.ABC):
     # Whether it may be handed a design with further columns of zeros.
     ignores_zero_columns = False
     is_smooth = False
-    # The expected loss in closed form, of (theta, links, x, z, arm), if the user gave it.
+    # The expected loss in closed form, of (theta, beta, x, z, arm), if the user gave it.
     expected: Function | None = None
     nodes = 0
 
@@ -149,7 +151,7 @@ class AbstractOutcome(Node, abc.ABC):
         """Start values of beta, or None if there is nothing to fit."""
 
     @abc.abstractmethod
-    def links(self, beta: PyTree, unit: Units) -> PyTree: ...
+    def links(self, beta: PyTree, unit: Units, arm: Array) -> PyTree: ...
 
     @abc.abstractmethod
     def log_density(self, links: PyTree, unit: Units, x: Array, arm: Array) -> LogDensity | None:
@@ -158,7 +160,7 @@ class AbstractOutcome(Node, abc.ABC):
     @abc.abstractmethod
     def support_for(self, unit: Units) -> Support: ...
 
-    def mean(self, links: PyTree, unit: Units, arm: Array) -> Array | None:
+    def mean(self, links: PyTree, unit: Units) -> Array | None:
         """The conditional mean, where it needs no integral."""
         return None
 

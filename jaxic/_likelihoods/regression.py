@@ -38,7 +38,7 @@ def regression_for(likelihood: IndexModel, unit: Units, y: Any, augmented: bool)
 
 
 class Regression(AbstractOutcome):
-    """On `outcome_z`, or else on 1, z and x. A unit's links are each arm's indices and extras."""
+    """On `outcome_z`, or else on 1, z and x. The links are an arm's indices and extras."""
 
     _traced = ("family",)
     is_regression = ignores_zero_columns = True
@@ -59,24 +59,29 @@ class Regression(AbstractOutcome):
 
         return jax.lax.stop_gradient(jax.lax.map(in_one_arm, jnp.arange(units.n_arms)))
 
-    def links(self, beta: PyTree, unit: Units) -> PyTree:
-        coefficients, extra = jax.vmap(self.family.split)(beta)
+    def links(self, beta: PyTree, unit: Units, arm: Array) -> PyTree:
+        coefficients, extras = jax.vmap(self.family.split)(beta)
         if self.given_whole:
-            return coefficients @ unit.outcome_z, extra
-        rows = jax.vmap(self._row, (0, None))(unit.x, unit.z)
-        return jnp.einsum("h...r,hr->h...", coefficients, rows), extra
+            etas = coefficients @ unit.outcome_z
+        else:
+            rows = jax.vmap(self._row, (0, None))(unit.x, unit.z)
+            etas = jnp.einsum("h...r,hr->h...", coefficients, rows)
+        # Indexing by arm would turn every gradient into a scatter.
+        chosen = (arm == unit.all_arms).astype(jnp.float64)
+        eta, extra = (jnp.sum(part.T * chosen, axis=-1) for part in (etas, extras))
+        return shifted(eta, unit.offset), extra
 
     def log_density(self, links: PyTree, unit: Units, x: Array, arm: Array) -> LogDensity:
-        index = self._in_arm(links, unit, arm)
-        return lambda y: self.family.log_density(y, *index, unit.trials)
+        eta, extra = links
+        return lambda y: self.family.log_density(y, eta, extra, unit.trials)
 
     def support_for(self, unit: Units) -> Support:
         return self.family.support_for(unit.trials)
 
-    def mean(self, links: PyTree, unit: Units, arm: Array) -> Array | None:
+    def mean(self, links: PyTree, unit: Units) -> Array | None:
         if not self.family.score_is_linear(unit.trials):
             return None
-        eta, extra = self._in_arm(links, unit, arm)
+        eta, extra = links
         if self.family.mean_function is None or (mean := self.family.mean(eta, extra)).ndim:
             return self.family.score_root(eta, extra, unit.trials)
         return mean * (1 if unit.trials is None else unit.trials)
@@ -99,9 +104,3 @@ class Regression(AbstractOutcome):
 
     def _row(self, x: Array, z: Array) -> Array:
         return z if self.given_whole else jnp.concatenate([jnp.ones(1), z, x])
-
-    def _in_arm(self, links: PyTree, unit: Units, arm: Array) -> tuple[Array, Array]:
-        # Indexing by arm would turn every gradient into a scatter.
-        chosen = (arm == unit.all_arms).astype(jnp.float64)
-        eta, extra = (jnp.sum(part.T * chosen, axis=-1) for part in links)
-        return shifted(eta, unit.offset), extra

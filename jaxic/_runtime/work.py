@@ -15,7 +15,8 @@ PADDED_BLOCK_ROWS = 256
 # Rows times points that fit a CPU's cache, and the points that share a block's products well.
 _CPU_BLOCK_VALUES = 4096
 CPU_BATCH = 128
-_CPU_NODE_VALUES, _FEW_NODES = 2**17, 16
+_CPU_NODE_VALUES = 2**17
+FEW_NODES = 16
 
 _COMPILE_SECONDS = 4.0
 _LARGE_ARRAY = 2**18
@@ -128,7 +129,7 @@ class Work(NamedTuple):
 
 def block_rows(n: int, batch: int, nodes: int = 1) -> int:
     """How many of `n` rows to take at a time, for `batch` candidates and `nodes` outcomes."""
-    if nodes > _FEW_NODES and jax.default_backend() == "cpu":
+    if nodes > FEW_NODES and jax.default_backend() == "cpu":
         return min(BLOCK_ROWS, 1 << max(4, (_CPU_NODE_VALUES // (batch * nodes)).bit_length() - 1))
     if jax.default_backend() != "cpu" or n * batch <= 4 * _CPU_BLOCK_VALUES:
         return BLOCK_ROWS

@@ -17,6 +17,7 @@ from jaxic._runtime import devices
 from jaxic._runtime.compiling import program
 from jaxic._runtime.progress import progress
 from jaxic._runtime.trees import to_numpy
+from jaxic._runtime.work import FEW_NODES
 from jaxic._search.preparation import Prepared, with_optimizer
 
 _tabulate = program(1, 3)(tabulate)
@@ -59,6 +60,8 @@ class Scorer:
         each = job.work._replace(tabulated=tables is not None).candidate_bytes
         if job.padded:
             batch = _PADDED_BATCH if tables is None else _PADDED_LOOKUPS
+            if tables is None and job.work.points > FEW_NODES:
+                batch //= 2  # the nodes fill the vectors, and two chunks keep two cores busy
             self.size = devices.chunk_size(chunk_size or batch, each, chunk_size)
         else:
             on_cpu = devices.share_of_a_core(batch) if tables is None else None
