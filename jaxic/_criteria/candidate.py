@@ -9,6 +9,7 @@ from jax import Array
 from jaxic._base.method import Method
 from jaxic._base.status import Status
 from jaxic._base.types import Function, PyTree
+from jaxic._criteria import head_start
 from jaxic._criteria.problem import Problem, climb, restricted
 from jaxic._criteria.rule import Totals, totals
 from jaxic._criteria.stack import Stack
@@ -78,8 +79,11 @@ def solve(problem: Problem, mask: Array, batch: int) -> Solution:
         if not stack.objective.has_index:
             stack, start = _exactly_masked(stack, mask), start * mask
         cold = (from_params @ start) @ span
-        warm = jnp.where(is_usable(largest), root.point, cold)
-        root = climb(stack, span, warm, cold, batch)
+        warm, settled = root.point, jnp.bool_(False)
+        if head_start.pays(stack, batch):
+            warm, settled = head_start.head_start(problem, span, root, batch)
+        usable = is_usable(largest)
+        root = climb(stack, span, jnp.where(usable, warm, cold), cold, batch, usable & settled)
     from_scores = root.inverse @ span.T
     return Solution(
         span @ root.point,

@@ -43,20 +43,34 @@ def index_local(
     return Local(sums.value, sums.equations, -hessian, sums.spread)
 
 
-def _block(
-    objective: Objective, point: Array, units: Units, terms: Terms, counted: Array, packed: bool
-) -> _Sums:
+def index_equations(
+    objective: Objective, point: Array, units: Units, terms: Terms, limit: int
+) -> Array:
+    """`index_local`'s equations alone."""
+
+    def block(rows: tuple[Units, Terms], counted: Array) -> Array:
+        design, slopes = _in_indices(_slopes, objective, point, *rows, counted)
+        return _equations(objective, design, slopes)
+
+    return sum_blocks(block, (units, terms), limit)
+
+
+def _in_indices(
+    differentiate: Function,
+    objective: Objective,
+    point: Array,
+    units: Units,
+    terms: Terms,
+    counted: Array,
+) -> tuple[Array, PyTree]:
+    """The design rows, and `differentiate` of each one's share in its indices and the extras."""
     family: Any = objective.model.likelihood
     design = _by_row(rebased(objective.rows(units), objective.basis))
-    p, per_unit = design.shape[1], len(design) // len(counted)
-    coefficients, extra = family.split(point)
-    etas = [design @ part for part in coefficients.reshape(-1, p)]
+    per_unit, (coefficients, extra) = len(design) // len(counted), family.split(point)
 
-    def derivatives(etas: list[Array], unit: Units, terms: Terms, counted: Array) -> PyTree:
+    def of_row(etas: list[Array], unit: Units, terms: Terms, counted: Array) -> PyTree:
         def of(share: Function) -> PyTree:
-            return _forward_derivatives(
-                lambda s: share(objective.loss_at(s, unit)), [*etas, *extra]
-            )
+            return differentiate(lambda s: share(objective.loss_at(s, unit)), [*etas, *extra])
 
         if not objective.by_node:
             return of(lambda loss: counted * objective.row_value(loss, unit.y, terms))
@@ -67,13 +81,27 @@ def _block(
             lambda own, g: counted * (terms.own * own + terms.augmenting * g), at(unit.y), expected
         )
 
-    level, slopes, bends = jax.vmap(derivatives)(
-        etas,
+    return design, jax.vmap(of_row)(
+        [design @ part for part in coefficients.reshape(-1, design.shape[1])],
         jax.tree.map(lambda leaf: jnp.concatenate([leaf] * per_unit), units),
         jax.tree.map(_by_row, terms),
         jnp.tile(counted, per_unit),
     )
-    k, (left, right) = len(etas), np.triu_indices(p)
+
+
+def _equations(objective: Objective, design: Array, slopes: list[Array]) -> Array:
+    k = objective.model.likelihood.indices  # type: ignore[attr-defined]
+    return jnp.concatenate([s @ design if a < k else s.sum()[None] for a, s in enumerate(slopes)])
+
+
+def _block(
+    objective: Objective, point: Array, units: Units, terms: Terms, counted: Array, packed: bool
+) -> _Sums:
+    design, (level, slopes, bends) = _in_indices(
+        _forward_derivatives, objective, point, units, terms, counted
+    )
+    k, p = objective.model.likelihood.indices, design.shape[1]  # type: ignore[attr-defined]
+    left, right = np.triu_indices(p)
 
     def gram(bend: Array) -> Array:
         return (design.T[left] * design.T[right]) @ bend if packed else (design.T * bend) @ design
@@ -86,12 +114,16 @@ def _block(
     spreads = [jnp.full(p if a < k else 1, jnp.sum(part**2)) for a, part in enumerate(slopes)]
     return _Sums(
         level.sum(),
-        jnp.concatenate([s @ design if a < k else s.sum()[None] for a, s in enumerate(slopes)]),
+        _equations(objective, design, slopes),
         jnp.concatenate(spreads),
         [[upper[max(a, b), min(a, b)] for b in range(k)] for a in range(k)],
-        jnp.concatenate([jnp.stack(row, axis=1) for row in border]) if extra.size else None,
-        jnp.array(corner) if extra.size else None,
+        jnp.concatenate([jnp.stack(row, axis=1) for row in border]) if by_extra else None,
+        jnp.array(corner) if by_extra else None,
     )
+
+
+def _slopes(function: Function, scalars: list[Array]) -> list[Array]:
+    return jax.grad(function)(scalars)
 
 
 def _forward_derivatives(function: Function, scalars: list[Array]) -> PyTree:

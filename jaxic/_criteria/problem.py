@@ -148,7 +148,9 @@ def restricted(local: Local, span: Array) -> Local:
     )
 
 
-def climb(stack: Stack, span: Array, start: Array, fallback: Any, batch: int) -> Root:
+def climb(
+    stack: Stack, span: Array, start: Array, fallback: Any, batch: int, settled: Any = False
+) -> Root:
     """Maximise the objective over the columns of `span`."""
     solver = stack.objective.model.solver
     if (optimizer := solver.optimizer) is not None:
@@ -162,5 +164,5 @@ def climb(stack: Stack, span: Array, start: Array, fallback: Any, batch: int) ->
     def evaluate(u: Array) -> Local:
         return restricted(stack.local(span @ u, batch), span)
 
-    root = newton(evaluate, start, maximize=True, fallback=fallback)
+    root = newton(evaluate, start, maximize=True, fallback=fallback, settled=settled)
     return tracked(root, evaluate) if solver.differentiable else root

@@ -79,12 +79,12 @@ class Stack(NamedTuple):
         weights = self.weights(params, row)
         return self.objective.terms(weights, params.get("outcome"), row.unit, row.grids)
 
-    def block_rows(self, batch: int) -> int:
+    def block_rows(self, batch: int, by_index: bool = False) -> int:
         """How many rows to take at a time, when `batch` points are evaluated together."""
         masses: Any = self.rows.terms.masses
         is_kept = self.objective.expectation == "nodes" and not self.objective.by_node
         nodes = math.prod(masses.shape[1:]) if is_kept else 1
-        return block_rows(row_count(self.rows), batch, nodes)
+        return block_rows(row_count(self.rows), batch, nodes, by_index)
 
     def local(self, point: Array, batch: int = 1) -> Local:
         """The theta block at `point`. `batch` says how many points are evaluated together."""
@@ -95,7 +95,7 @@ class Stack(NamedTuple):
                 self.rows.unit,
                 self.rows.terms,
                 batch,
-                self.block_rows(batch),
+                self.block_rows(batch, by_index=True),
             )
         ones = jnp.ones(len(self.rows.unit.y))
         return local_objective(self.unit_objective, point, self.rows, ones)

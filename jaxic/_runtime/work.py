@@ -13,7 +13,7 @@ import jax
 BLOCK_ROWS = 2048
 PADDED_BLOCK_ROWS = 256
 # Rows times points that fit a CPU's cache, and the points that share a block's products well.
-_CPU_BLOCK_VALUES = 4096
+_CPU_INDICES, _CPU_SCORES = 2**14, 2**11
 CPU_BATCH = 128
 _CPU_NODE_VALUES = 2**17
 FEW_NODES = 16
@@ -127,13 +127,16 @@ class Work(NamedTuple):
         return self.repeats * (shared + self.candidates * each) * 1e-9
 
 
-def block_rows(n: int, batch: int, nodes: int = 1) -> int:
-    """How many of `n` rows to take at a time, for `batch` candidates and `nodes` outcomes."""
+def block_rows(n: int, batch: int, nodes: int = 1, by_index: bool = False) -> int:
+    """How many of `n` rows to take at a time, for `batch` candidates and `nodes` outcomes.
+
+    A pass `by_index` holds a few numbers for each row and candidate, and any other whole scores.
+    """
     if nodes > FEW_NODES and jax.default_backend() == "cpu":
         return min(BLOCK_ROWS, 1 << max(4, (_CPU_NODE_VALUES // (batch * nodes)).bit_length() - 1))
-    if jax.default_backend() != "cpu" or n * batch <= 4 * _CPU_BLOCK_VALUES:
+    if jax.default_backend() != "cpu" or n * batch <= _CPU_INDICES:
         return BLOCK_ROWS
-    return min(BLOCK_ROWS, _CPU_BLOCK_VALUES // min(batch, CPU_BATCH))
+    return min(BLOCK_ROWS, (_CPU_INDICES if by_index else _CPU_SCORES) // min(batch, CPU_BATCH))
 
 
 def rounded_up(count: int, step: int) -> int:
