@@ -16,6 +16,7 @@ from jax.lax import stop_gradient
 
 from jaxic._engine.structure import degree
 from jaxic._likelihoods.support import REAL, Continuous, Counts, Finite, Support
+from jaxic._runtime.sums import sum_together
 
 LogDensity: TypeAlias = Callable[[Array], Array]
 
@@ -97,13 +98,13 @@ def place(
         mean, variance = stop_gradient(normal_moments(log_p, near))
         return Grid(mean, jnp.sqrt(variance), jnp.float64(-2.2), jnp.float64(2.2))
 
-    def log_mass(centre: Array, scale: Array, u: Array) -> Array:
+    def log_mass(centre: Array, scale: Array, u: np.ndarray) -> Array:
         y, log_width = _mapped(support, centre, scale, u)
         return _constant_logs(log_p, y) + jnp.where(_inside(support, y), log_width, -jnp.inf)
 
     centre, scale = _locate(log_mass, near)
-    u = jnp.linspace(-14.0, 14.0, 113)
-    middle, growth = len(u) // 2, 2 * jnp.log(jnp.cosh(u))
+    u = np.linspace(-14.0, 14.0, 113)
+    middle, growth = len(u) // 2, jnp.asarray(2 * np.log(np.cosh(u)))
     if averaged is not None:
         values = stop_gradient(jax.vmap(averaged)(_mapped(support, centre, scale, u)[0]))
         sizes = jnp.abs(values - values[middle])
@@ -115,7 +116,7 @@ def place(
     return Grid(centre, scale, low - 0.25, high + 0.25)
 
 
-def rule(log_p: LogDensity, support: Support, grid: Any, nodes: int, shifted: bool = False) -> Rule:
+def rule(log_p: LogDensity, support: Support, grid: Any, nodes: int, shifted: Any = False) -> Rule:
     """Nodes and log-masses. The `shifted` rule falls between the other's nodes, to check it."""
     if isinstance(grid, Shared):
         return Rule(grid.nodes, jax.vmap(log_p)(grid.nodes) + grid.log_width)
@@ -125,8 +126,9 @@ def rule(log_p: LogDensity, support: Support, grid: Any, nodes: int, shifted: bo
         low, high = (jnp.arcsinh(end / _EVEN_WITHIN) for end in (grid.low, grid.high))
         step = (high - low) / (nodes - 1)
         v = low + step * (jnp.arange(nodes) + shifted / 2)
-        y, log_width = _mapped(support, grid.centre, grid.scale, _EVEN_WITHIN * jnp.sinh(v))
-        log_width += jnp.log(_EVEN_WITHIN * step * jnp.cosh(v))
+        sinh, cosh = _hyperbolic(v)
+        spacing = _EVEN_WITHIN * step * cosh
+        y, log_width = _mapped(support, grid.centre, grid.scale, _EVEN_WITHIN * sinh, spacing)
         log_width = jnp.where(_inside(support, y), log_width, -jnp.inf)
         if support.masses:
             y = jnp.append(y, np.array(support.masses))
@@ -162,27 +164,40 @@ def accuracy(
     It adds three signs of trouble: two interleaved rules disagree, an end node still matters, or
     the total probability is not one, as when a mode was missed or the support is wrong.
     """
-    main, other = (rule(log_p, support, grid, nodes, shifted) for shifted in (False, True))
-    total = jax.nn.logsumexp(main.log_mass)
-    lost = jnp.abs(total) * (TOLERANCE / MASS_TOLERANCE)
     if isinstance(support, Finite):
+        lost = _lost(jax.nn.logsumexp(rule(log_p, support, grid, nodes).log_mass))
         return Accuracy(lost, lost)
-    values = jax.vmap(integrand)(main.nodes)
-    mean = main.probabilities @ values
-    spread = jnp.sqrt(main.probabilities @ (values - mean) ** 2) + 1e-6 * jnp.abs(mean) + 1e-12
-    gap = jnp.max(jnp.abs(other.probabilities @ jax.vmap(integrand)(other.nodes) - mean) / spread)
-    ends = main.probabilities[:, None] * jnp.abs(values - mean) / spread
+
+    def summary(shifted: Array) -> tuple[Array, ...]:
+        y, log_mass = rule(log_p, support, grid, nodes, shifted)
+        top, values = jnp.max(log_mass), jax.vmap(integrand, out_axes=1)(y)
+        mass = jnp.exp(log_mass - top)
+        total, sums = sum_together([mass, [*(mass * values)]])
+        mean = jnp.stack(sums) / total
+        squares = sum_together([*(mass * (values - mean[:, None]) ** 2)])
+        spread = jnp.sqrt(jnp.stack(squares) / total) + 1e-6 * jnp.abs(mean) + 1e-12
+        ends = (mass[k] / total * jnp.abs(values[:, k] - mean) / spread for k in (0, nodes - 1))
+        return top + jnp.log(total), mean, spread, *ends
+
+    # The two rules share their compiled code.
+    totals, means, spreads, first, last = jax.vmap(summary)(jnp.array([0.0, 1.0]))
+    total, lost = totals[0], _lost(totals[0])
+    gap = jnp.max(jnp.abs(means[1] - means[0]) / spreads[0])
     if isinstance(support, Counts):
-        tail = jnp.max(ends[nodes - 1])
+        tail = jnp.max(last[0])
         # Once the window is summed whole, the mass is what it is.
         whole = tail < TOLERANCE / 10
         whole &= isinstance(grid, Shared) or _stride(grid.low, grid.high, nodes) == 1
         return Accuracy(gap + tail + lost, jnp.where(whole & (total > -1), lost, 0.0))
-    tail = jnp.max(ends[0] + ends[nodes - 1])
+    tail = jnp.max(first[0] + last[0])
     if is_normal(log_p, support):  # known from its shape, so its constant may be left out
         return Accuracy(gap + tail, tail)
-    settled = jnp.abs(jax.nn.logsumexp(other.log_mass) - total) < jnp.abs(total) / 100
+    settled = jnp.abs(totals[1] - total) < jnp.abs(total) / 100
     return Accuracy(gap + tail + lost, jnp.where(settled, lost, 0.0) + tail / 100)
+
+
+def _lost(log_total: Array) -> Array:
+    return jnp.abs(log_total) * (TOLERANCE / MASS_TOLERANCE)
 
 
 def has_point_mass(log_p: LogDensity, support: Continuous, y: Array) -> Array:
@@ -207,8 +222,18 @@ def _inside(support: Continuous, y: Array) -> Array:
     return (y > support.low) & (y < support.high) & (y[:, None] != np.array(support.masses)).all(1)
 
 
-def _mapped(support: Continuous, centre: Array, scale: Array, u: Array) -> tuple[Array, Array]:
-    t, log_width = centre + 2 * scale * jnp.sinh(u), jnp.log(2 * scale * jnp.cosh(u))
+def _hyperbolic(u: Any) -> tuple[Any, Any]:
+    """sinh and cosh from one exponential. A node's place needs no relative precision near zero."""
+    half = (np.exp(u) if isinstance(u, np.ndarray) else jnp.exp(u)) / 2
+    return half - 0.25 / half, half + 0.25 / half
+
+
+def _mapped(
+    support: Continuous, centre: Array, scale: Array, u: Any, spacing: Any = 1.0
+) -> tuple[Array, Array]:
+    """The nodes at `u`, and the log of the width that each stands for."""
+    sinh, cosh = _hyperbolic(u)
+    t, log_width = centre + 2 * scale * sinh, jnp.log(2 * scale) + jnp.log(cosh * spacing)
     low, high = support.low, support.high
     if math.isfinite(low) and math.isfinite(high):
         slope = math.log(high - low) + jax.nn.log_sigmoid(t) + jax.nn.log_sigmoid(-t)
@@ -218,18 +243,21 @@ def _mapped(support: Continuous, centre: Array, scale: Array, u: Array) -> tuple
     return (high - jnp.exp(-t), log_width - t) if math.isfinite(high) else (t, log_width)
 
 
-def _locate(log_mass: Callable[[Array, Array, Array], Array], near: Array) -> tuple[Array, Array]:
+def _locate(log_mass: Callable[..., Array], near: Array) -> tuple[Array, Array]:
     """Match moments on the sinh scale, where even a heavy-tailed density has them."""
-    u = jnp.linspace(-6.0, 6.0, 33)
+    u = np.linspace(-6.0, 6.0, 33)
 
     def refine(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         centre, scale, count, _ = state
-        mass = jax.nn.softmax(log_mass(centre, scale, u))
-        middle = mass @ u
-        width = jnp.maximum(jnp.sqrt(mass @ (u - middle) ** 2), (u[1] - u[0]) / 3)
-        factor = jnp.sinh(middle + width) - jnp.sinh(middle - width)
+        logs = log_mass(centre, scale, u)
+        mass = jnp.exp(logs - logs.max())
+        total, first, second = sum_together([mass, mass * u, mass * u**2])
+        middle = first / total
+        width = jnp.sqrt(jnp.maximum(second / total - middle**2, (u[1] - u[0]) ** 2 / 9))
+        sinh, cosh = _hyperbolic(middle)
+        factor = 2 * cosh * _hyperbolic(width)[0]
         moving = (jnp.abs(middle) > 0.05) | (jnp.abs(jnp.log(factor)) > 0.1)
-        return centre + 2 * scale * jnp.sinh(middle), scale * factor, count + 1, moving
+        return centre + 2 * scale * sinh, scale * factor, count + 1, moving
 
     initial = (near, jnp.float64(1), jnp.int32(0), jnp.bool_(True))
     return jax.lax.while_loop(lambda s: s[3] & (s[2] < _MAX_PASSES), refine, initial)[:2]
