@@ -16,9 +16,9 @@ from jaxic._runtime.blocks import thinned
 from jaxic._runtime.padding import presence
 from jaxic._runtime.trees import choose, row_count
 
-_SAMPLED_ROWS = 2048
+_STRIDE = 17  # a prime, so that it seldom keeps step with the periods of long data
 # Below these, the passes that are saved take less time than compiling the means to save them.
-_MANY_ROWS, _MANY_FITS = 8 * _SAMPLED_ROWS, 2**21
+_MANY_ROWS, _MANY_FITS = 2**15, 2**21
 
 
 def pays(stack: Stack, batch: int) -> bool:
@@ -47,7 +47,7 @@ def head_start(problem: Problem, span: Array, projected: Root, batch: int) -> Ap
 def _on_a_sample(problem: Problem, span: Array, projected: Root, batch: int) -> Root:
     """Newton's steps on that model, plus a sample's estimate of what the model leaves out."""
     stack, centre, model = problem.stack, problem.largest.point, problem.largest.local
-    sample = stack._replace(rows=thinned(stack.rows, _SAMPLED_ROWS))
+    sample = stack._replace(rows=thinned(stack.rows, -(-row_count(stack.rows) // _STRIDE)))
     scale = row_count(stack.rows) / row_count(sample.rows)
 
     def advance(k: Array, state: tuple[Array, Local, Root]) -> tuple[Array, Local, Root]:
