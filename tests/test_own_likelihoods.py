@@ -1,5 +1,7 @@
 """Supports, smoothness and derivatives of users' own functions."""
 
+from collections import Counter
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +16,7 @@ from scipy.special import expit
 
 import jaxic
 from examples import tuning
+from jaxic._engine.fitting import Solver, fit_block
 from jaxic._engine.structure import degree
 
 FULL = np.ones((1, 3))
@@ -131,24 +134,56 @@ def test_hubers_loss_is_smooth_enough():
     assert_allclose((fit.weights * clipped).groupby(frame["t"]).sum(), 0, atol=1e-7)
 
 
+def statuses(objective, starts, *rows):
+    def status(start, *rows):
+        return fit_block(objective, start, rows, jnp.ones(len(rows[0])), Solver()).status
+
+    fit = jax.jit(status)
+    return Counter(jaxic.Status(int(fit(*each))).name for each in zip(starts, *rows, strict=True))
+
+
+def network(p, z):
+    return p[0] + p[1:4] @ jnp.tanh(p[4:7] + p[7:].reshape(3, 2) @ z)
+
+
 @pytest.mark.filterwarnings("ignore:The propensity model is separated")
-@pytest.mark.long
-def test_a_network_that_runs_off_fails_or_gives_a_usual_error():
+def test_a_network_that_runs_off_fails_with_a_remedy():
     def log_e(p, z):
-        eta = p[0] + p[1:4] @ jnp.tanh(p[4:7] + p[7:].reshape(3, 2) @ z)
-        return jax.nn.log_sigmoid(eta * np.array([-1.0, 1.0]))
+        return jax.nn.log_sigmoid(network(p, z) * np.array([-1.0, 1.0]))
 
     data, causes = study(n=250), []
-    usual = jaxic.score(jaxic.Model(jaxic.Gaussian(1.0)), data, FULL, "ipwic")
+    usual = jaxic.score(jaxic.Model(jaxic.Gaussian(1.0)), data, FULL, "ipwic").penalty
+    # Where a network ends depends on rounding, and a few ends are proper maxima.
     for init in np.random.default_rng(0).uniform(-0.7, 0.7, (20, 13)):
         model = jaxic.Model(jaxic.Gaussian(1.0), jaxic.Propensity(log_e, init))
         try:
-            assert_allclose(
-                jaxic.score(model, data, FULL, "ipwic").penalty, usual.penalty, rtol=0.3
-            )
+            assert_allclose(jaxic.score(model, data, FULL, "ipwic").penalty, usual, rtol=0.3)
         except jaxic.FitError as error:
             causes.append(str(error))
-    assert any("run off" in cause for cause in causes)
+    assert len(causes) >= 17
+    assert sum("run off" in cause for cause in causes) >= 5
+    assert all("fewer parameters" in cause or "overlap" in cause for cause in causes)
+
+
+def test_an_outcome_network_that_sharpens_into_steps(x64):
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(40, 200, 2))
+    y, starts = z[..., 0] / 2 + rng.normal(size=(40, 200)), rng.uniform(-0.7, 0.7, (40, 13))
+    found = statuses(lambda p, row: -((row[1] - network(p, row[0])) ** 2), starts, z, y)
+    assert found["SEPARATED"] <= 4 < 16 <= found["RAN_OFF"]
+
+
+def test_a_harmless_limit_is_not_taken_for_running_off_or_for_a_kink(x64):
+    def zero_inflated(p, row):
+        (z, y), share = row, jax.nn.sigmoid(p[2])
+        count = jax.scipy.stats.poisson.pmf(y, jnp.exp(p[0] + p[1] * z))
+        return jnp.log(share * (y == 0) + (1 - share) * count)
+
+    # With no excess of zeros, the share ends at its limit or is barely known.
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(100, 200))
+    found = statuses(zero_inflated, np.zeros((100, 3)), z, rng.poisson(np.exp(0.6 * z)) * 1.0)
+    assert set(found) == {"OK", "SEPARATED"}
 
 
 def test_a_parameter_that_a_mask_leaves_without_effect():

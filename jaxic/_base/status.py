@@ -36,7 +36,8 @@ def commonest(codes: Iterable[int]) -> Status:
 _MESSAGES = {
     Status.OK: "the equations are solved",
     Status.NOT_CONVERGED: (
-        "the solver did not converge; give better start values, or an optax `optimizer`"
+        "the solver did not converge; give better start values or an optax `optimizer`, or fit "
+        "fewer parameters"
     ),
     Status.NOT_IDENTIFIED: (
         "the parameters are not identified; remove collinear terms, or fit fewer parameters"

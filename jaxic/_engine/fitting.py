@@ -15,7 +15,7 @@ from jaxic._engine.implicit import tracked
 from jaxic._engine.linalg import Basis, conditioning, orthonormalize
 from jaxic._engine.newton import Local, Root, is_usable, newton, quadratic_step
 from jaxic._engine.optimizers import descend
-from jaxic._engine.running_off import expansion_holds
+from jaxic._engine.running_off import expansion_holds, hides_a_step
 from jaxic._engine.smoothness import has_kink
 from jaxic._engine.structure import is_quadratic
 from jaxic._runtime.blocks import map_rows, sum_blocks, weighted_sample
@@ -196,15 +196,16 @@ def fit_block(
         return value @ fitted.mixing if equations else value
 
     kinked = has_kink(rebased, root.point, root.inverse, root.local.spread, units, weights)
-    # A valley takes two parameters, and an objective that is not quadratic.
-    is_plain = equations or start.size == 1 or is_quadratic(flat, start, one_row(units))
-    holds = is_plain or expansion_holds(
-        lambda u: total(rebased, u, units, weights), *jax.lax.stop_gradient((root, influence))
-    )
-    has_limit = (root.status == Status.OK) | (root.status == Status.SEPARATED)
+    ran_off: Any = False
+    # A valley or a step takes two parameters, and an objective that is not quadratic.
+    if not (equations or start.size == 1 or is_quadratic(flat, start, one_row(units))):
+        found = jax.lax.stop_gradient((root, influence))
+        ran_off = ~expansion_holds(lambda u: total(rebased, u, units, weights), *found)
+        ran_off &= (root.status == Status.OK) | (root.status == Status.SEPARATED)
+        ran_off |= hides_a_step(flat, units, weights, fitted.basis, *found)
     status = first_status(
         (kinked & is_usable(root), Status.NOT_SMOOTH),
-        (has_limit & jnp.logical_not(holds), Status.RAN_OFF),
+        (ran_off, Status.RAN_OFF),
         (True, root.status),
     )
     return Block(unravel(params), fitted._replace(root=root._replace(status=status)), influence)

@@ -32,10 +32,11 @@ def has_kink(
     """
     if not branches_on(function, point, one_row(units)):
         return jnp.bool_(False)
-    errors = jnp.sqrt(inverse**2 @ spread)
     # Two directions, in general position, since a kink may bound any of the parameters.
     angles = np.arange(1, point.size + 1) * np.array([[2.4], [1.1]])
-    steps = _REACH * errors * np.sign(np.sin(angles)) * (1 + np.cos(angles) / 4) / point.size**0.5
+    sizes = _REACH * np.sign(np.sin(angles)) * (1 + np.cos(angles) / 4) / point.size**0.5
+    # The equations are moved, so that one loose parameter does not carry the others far away.
+    steps = (sizes * jnp.sqrt(spread)[None]) @ inverse.T
 
     def along(step: Array) -> Array:
         def derivatives(t: Array, unit: PyTree) -> Array:
