@@ -143,7 +143,7 @@ def statuses(objective, starts, *rows):
 
 
 def network(p, z):
-    return p[0] + p[1:4] @ jnp.tanh(p[4:7] + p[7:].reshape(3, 2) @ z)
+    return p[9:12] @ jnp.tanh(p[:6].reshape(3, 2) @ z + p[6:9]) + p[12]
 
 
 @pytest.mark.filterwarnings("ignore:The propensity model is separated")
@@ -184,6 +184,14 @@ def test_a_harmless_limit_is_not_taken_for_running_off_or_for_a_kink(x64):
     z = rng.normal(size=(100, 200))
     found = statuses(zero_inflated, np.zeros((100, 3)), z, rng.poisson(np.exp(0.6 * z)) * 1.0)
     assert set(found) == {"OK", "SEPARATED"}
+
+
+@pytest.mark.parametrize(("shift", "scale"), [(1e6, 1), (1e7, 1), (0, 1e-5)])
+def test_the_outcome_regression_of_a_users_family_far_from_its_start(shift, scale):
+    family = jaxic.Family(lambda y, eta, s: norm.logpdf(y, eta, jnp.exp(s)), extra=0.0)
+    model, data = jaxic.Model(family, outcome="regression"), study(n=250)
+    found = jaxic.score(model, changed(data, y=shift + scale * data.y), FULL)
+    assert_allclose(found.penalty, jaxic.score(model, data, FULL).penalty, rtol=1e-7)
 
 
 def test_a_parameter_that_a_mask_leaves_without_effect():

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxic._base.status import Status
 from jaxic._criteria.index import index_equations
 from jaxic._criteria.problem import Problem, restricted
 from jaxic._criteria.stack import Stack
@@ -18,13 +19,14 @@ from jaxic._runtime.trees import choose, row_count
 
 _STRIDE = 17  # a prime, so that it seldom keeps step with the periods of long data
 # Below these, the passes that are saved take less time than compiling the means to save them.
-_MANY_ROWS, _MANY_FITS = 2**15, 2**21
+_FEW_ROWS, _MANY_ROWS, _MANY_FITS = 2**11, 2**15, 2**21
 
 
 def pays(stack: Stack, batch: int) -> bool:
     objective = stack.objective
     is_plain = objective.has_index and objective.model.solver.optimizer is None
-    return is_plain and (objective.by_node or _is_long(stack, batch))
+    has_many_nodes = objective.by_node and row_count(stack.rows) > _FEW_ROWS
+    return is_plain and (has_many_nodes or _is_long(stack, batch))
 
 
 def _is_long(stack: Stack, batch: int) -> bool:
@@ -63,4 +65,4 @@ def _on_a_sample(problem: Problem, span: Array, projected: Root, batch: int) -> 
         return span @ root.point, at_centre, root
 
     root = jax.lax.fori_loop(0, 3, advance, (centre, model, projected))[2]
-    return choose(root.status == 0, root, projected)
+    return choose(root.status == Status.OK, root, projected)

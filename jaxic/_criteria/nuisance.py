@@ -81,6 +81,7 @@ def _fit_outcome(
         weights,
         model.solver,
         is_regression=outcome.is_regression,
+        basis=outcome.basis(units),
     )
     status = usable_status(block, outcome.is_regression)
     if loss is None:

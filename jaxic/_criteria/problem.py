@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxic._base.status import Status
 from jaxic._criteria import expectation
+from jaxic._criteria.cross import with_shared_cross
 from jaxic._criteria.nuisance import Nuisance
 from jaxic._criteria.objective import Objective
 from jaxic._criteria.stack import Rows, Stack
@@ -125,15 +126,14 @@ def build_problem(
          Status.INACCURATE_QUADRATURE),
     )  # fmt: skip
     free = jnp.ones(start.size, bool) if free is None else free
-    stack = stack.with_shared_cross(point)
+    stack = with_shared_cross(stack, point)
     return Problem(stack, largest, start, free, constant, accuracy, status, quadratic)
 
 
 def _has_kink(stack: Stack, largest: Root) -> Any:
     if stack.objective.model.likelihood.is_smooth:
         return False
-    near = (largest.point, largest.inverse, largest.local.spread)
-    found = has_kink(stack.objective.own_loss, *near, stack.rows.unit, stack.rows.weight)
+    found = has_kink(stack.objective.own_loss, largest, stack.rows.unit, stack.rows.weight)
     return found & is_usable(largest)
 
 

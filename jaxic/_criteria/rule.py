@@ -16,6 +16,7 @@ from jax import Array
 from jaxic._base.method import Method
 from jaxic._base.types import Function
 from jaxic._criteria import leaving_out
+from jaxic._criteria.cross import cross_derivatives
 from jaxic._criteria.stack import Rows, Stack
 from jaxic._runtime.blocks import sum_clusters, sum_draws
 
@@ -89,7 +90,7 @@ def unit_shares(
 def shares_function(
     stack: Stack, method: Method, point: Array, inverse: Array, batch: int
 ) -> Callable[[Rows], Shares]:
-    cross = stack.cross_derivatives(point, batch)
+    cross = cross_derivatives(stack, point, batch)
     if not method.leaves_one_out:
         return functools.partial(unit_shares, stack, method, point, cross, inverse)
     step_of = leaving_out.step_function(stack, point, cross, inverse, batch)
@@ -134,7 +135,7 @@ def _clustered_totals(
     stack: Stack, method: Method, point: Array, inverse: Array, batch: int
 ) -> Totals:
     """The first-order rule is linear in each row, so the fewest values are summed by cluster."""
-    cross = stack.cross_derivatives(point, batch)
+    cross = cross_derivatives(stack, point, batch)
     is_weighted = stack.objective.expectation is None
     scores_its_objective = method.augmented or (is_weighted and method.risk == "target")
 

@@ -1,26 +1,22 @@
 """The stacked estimating equations of one estimator on one data set."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxic._base.types import PyTree
 from jaxic._criteria import node_scores
 from jaxic._criteria.index import index_local
 from jaxic._criteria.nuisance import Nuisance
-from jaxic._criteria.objective import Objective, Terms, multipliers
+from jaxic._criteria.objective import Objective, Terms
 from jaxic._data.units import Units
 from jaxic._engine.fitting import local_objective
 from jaxic._engine.newton import Local
-from jaxic._engine.structure import degree
 from jaxic._likelihoods.quadrature import Grid
-from jaxic._runtime.blocks import sum_blocks
-from jaxic._runtime.trees import one_row, row_count
+from jaxic._runtime.trees import row_count
 from jaxic._runtime.work import block_rows
 from jaxic._weighting.protocol import Weights
 
@@ -40,7 +36,7 @@ class Stack(NamedTuple):
     objective: Objective
     nuisance: Nuisance
     rows: Rows
-    cross: dict[str, Array] | None = None  # `cross_derivatives`, if they are constant
+    cross: dict[str, Array] | None = None  # the cross-derivatives, if they are constant
 
     @property
     def beta(self) -> PyTree:
@@ -66,9 +62,9 @@ class Stack(NamedTuple):
 
     def moved_objective(self, point: Array, row: Rows, changes: dict[str, Array]) -> Array:
         """The same after a change in the nuisance coordinates, to be differentiated in it."""
-        return self._objective_at(point, row, self.nuisance.moved(changes))
+        return self.objective_at(point, row, self.nuisance.moved(changes))
 
-    def _objective_at(self, point: Array, row: Rows, params: dict[str, PyTree]) -> Array:
+    def objective_at(self, point: Array, row: Rows, params: dict[str, PyTree]) -> Array:
         return self.objective.value(point, row.unit, self.terms(params, row), params.get("outcome"))
 
     def weights(self, params: dict[str, PyTree], row: Rows) -> Weights:
@@ -99,74 +95,6 @@ class Stack(NamedTuple):
             )
         ones = jnp.ones(len(self.rows.unit.y))
         return local_objective(self.unit_objective, point, self.rows, ones)
-
-    def cross_derivatives(self, point: Array, batch: int = 1) -> dict[str, Array]:
-        """The Jacobian of theta's summed equations in each nuisance block, (p, q)."""
-        if self.cross is not None:
-            return self.cross
-
-        def block(rows: Rows, counted: Array) -> dict[str, Array]:
-            def summed(point: Array, changed: dict[str, PyTree]) -> Array:
-                params = self.nuisance.params | changed
-                return counted @ jax.vmap(self._objective_at, (None, 0, None))(point, rows, params)
-
-            def in_one_block(name: str) -> Array:
-                return self.nuisance.blocks[name].jacobian(
-                    lambda params: jax.grad(summed)(point, {name: params})
-                )
-
-            return {name: in_one_block(name) for name in rows.influence}
-
-        if not self.rows.influence:
-            return {}
-        if self.objective.expectation == "nodes":
-            by_links = functools.partial(self._cross_by_links, point)
-            return sum_blocks(by_links, self.rows, self.block_rows(batch))
-        return sum_blocks(block, self.rows, self.block_rows(batch))
-
-    def _cross_by_links(self, point: Array, rows: Rows, counted: Array) -> dict[str, Array]:
-        """The nodes are passed over once, not once for each nuisance parameter."""
-        params, objective = self.nuisance.params, self.objective
-
-        def slopes(row: Rows, counted: Array) -> tuple[Array, ...]:
-            unit, terms = row.unit, row.terms
-            own = jax.grad(objective.own_loss)(point, unit)
-            expected, pulls = node_scores.scores_and_pulls(objective, point, self.beta, unit, terms)
-            return counted * own, counted * expected, (counted * terms.augmenting * pulls.T).T
-
-        def factors(changed: dict[str, PyTree], row: Rows) -> tuple[Array, ...]:
-            def links(arm: Array) -> Array:
-                beta = changed.get("outcome", self.beta)
-                return ravel_pytree(objective.outcome.links(beta, row.unit, arm))[0]
-
-            weights = self.weights(params | changed, row)
-            augmenting = multipliers(weights, row.unit)[1]
-            return weights.inverse, augmenting, jax.vmap(links)(row.unit.all_arms)
-
-        by_factor = jax.vmap(slopes)(rows, counted)
-
-        def pulled(changed: dict[str, PyTree]) -> Array:
-            pairs = zip(jax.vmap(factors, (None, 0))(changed, rows), by_factor, strict=True)
-            return sum((jnp.tensordot(a, b, a.ndim) for a, b in pairs), jnp.zeros_like(point))
-
-        return {
-            name: self.nuisance.blocks[name].jacobian(lambda own, name=name: pulled({name: own}))
-            for name in rows.influence
-        }
-
-    def with_shared_cross(self, point: Array) -> "Stack":
-        """Compute the cross-derivatives once if they are constant, as with a canonical link."""
-
-        def along(point: Array, row: Rows) -> Array:
-            def moved(changes: dict[str, Array]) -> Array:
-                return self.moved_objective(point, row, changes)
-
-            return jax.jvp(moved, (row.influence,), (row.influence,))[1]
-
-        varies = self.objective.expectation is None or not self.rows.influence
-        if varies or degree(along, point, one_row(self.rows)) > 1:
-            return self
-        return self._replace(cross=self.cross_derivatives(point))
 
     def corrected_score(self, point: Array, cross: dict[str, Array], row: Rows) -> Array:
         """J_theta times the unit's influence on theta: J is block triangular."""

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxic._base.method import Method
 from jaxic._base.types import Function, PyTree
+from jaxic._criteria.cross import cross_derivatives
 from jaxic._criteria.rule import Totals, per_copy, unit_shares
 from jaxic._criteria.stack import Rows, Stack
 from jaxic._runtime.blocks import sum_draws
@@ -44,7 +45,9 @@ def _packed(form: Array) -> Array:
 
 
 def tabulate(stack: Stack, method: Method, centre: Array, covariance: bool) -> Tables:
-    cross = None if stack.cross is not None else _affine(stack.cross_derivatives, centre)
+    cross = (
+        None if stack.cross is not None else _affine(lambda u: cross_derivatives(stack, u), centre)
+    )
 
     def shares(point: Array, row: Rows) -> tuple[Array, Array, Array]:
         terms = jnp.concatenate([jnp.ones(1), point - centre])

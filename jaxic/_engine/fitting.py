@@ -93,8 +93,12 @@ def maximize(
     solver: Solver,
     *,
     restart: bool = True,
+    basis: Basis | None = None,
 ) -> Fitted:
-    """Maximise the weighted sum of `objective(params, unit)` over a flat vector."""
+    """Maximise the weighted sum of `objective(params, unit)` over a flat vector.
+
+    Without a `basis`, the coordinates come from the scores at the start.
+    """
     optimizer = solver.optimizer
     quadratic = optimizer is None and is_quadratic(objective, start, one_row(units))
 
@@ -105,12 +109,12 @@ def maximize(
         return local_objective(rebased(basis), u, units, weights)
 
     def attempt(params: Array) -> Fitted:
-        basis = _whitening(jax.grad(objective), params, units, weights)
-        u, at = basis.from_params @ params, functools.partial(evaluate, basis)
+        own = basis or _whitening(jax.grad(objective), params, units, weights)
+        u, at = own.from_params @ params, functools.partial(evaluate, own)
         if optimizer is not None:
-            u = descend(lambda u: -total(rebased(basis), u, units, weights), u, optimizer)
+            u = descend(lambda u: -total(rebased(own), u, units, weights), u, optimizer)
         root = quadratic_step(at(u), u) if quadratic else newton(at, u, maximize=True)
-        return Fitted(basis, basis.to_params, root)
+        return Fitted(own, own.to_params, root)
 
     if quadratic:
         return attempt(start)
@@ -166,10 +170,12 @@ def fit_block(
     *,
     equations: bool = False,
     is_regression: bool = False,
+    basis: Basis | None = None,
 ) -> Block:
     """Fit pytree parameters from an objective, or from estimating equations.
 
-    A built-in regression is known to be smooth, and to need no second attempt.
+    A built-in regression is known to be smooth. It needs no second attempt, provided that it is
+    concave or that its design gives a `basis`.
     """
     start, unravel = ravel_pytree(init)
 
@@ -181,7 +187,9 @@ def fit_block(
     if equations:
         fitted, psi = solve(flat, start, units, weights, solver), flat
     else:
-        fitted = maximize(flat, start, units, weights, solver, restart=not is_regression)
+        fitted = maximize(
+            flat, start, units, weights, solver, restart=not is_regression, basis=basis
+        )
         psi = jax.jit(jax.grad(flat))
     params, root = params_of(fitted), fitted.root
     influence = map_rows(
@@ -195,7 +203,7 @@ def fit_block(
         value = flat(fitted.basis.to_params @ u, unit)
         return value @ fitted.mixing if equations else value
 
-    kinked = has_kink(rebased, root.point, root.inverse, root.local.spread, units, weights)
+    kinked = has_kink(rebased, root, units, weights)
     ran_off: Any = False
     # A valley or a step takes two parameters, and an objective that is not quadratic.
     if not (equations or start.size == 1 or is_quadratic(flat, start, one_row(units))):

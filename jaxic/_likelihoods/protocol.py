@@ -150,6 +150,10 @@ class AbstractOutcome(Node, abc.ABC):
     def start(self, units: Units) -> PyTree:
         """Start values of beta, or None if there is nothing to fit."""
 
+    def basis(self, units: Units) -> Basis | None:
+        """Well-conditioned coordinates for flat beta, if the design rows alone give them."""
+        return None
+
     @abc.abstractmethod
     def links(self, beta: PyTree, unit: Units, arm: Array) -> PyTree: ...
 

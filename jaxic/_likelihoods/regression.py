@@ -1,19 +1,23 @@
 """The built-in outcome model: a family's regression in each arm."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import block_diag
 
 from jaxic._base.errors import InputError
-from jaxic._base.types import PyTree
+from jaxic._base.types import Function, PyTree
 from jaxic._data.units import Units
+from jaxic._engine.linalg import Basis
 from jaxic._likelihoods.index_model import IndexModel, shifted
 from jaxic._likelihoods.inference import with_support
 from jaxic._likelihoods.protocol import AbstractOutcome
 from jaxic._likelihoods.quadrature import LogDensity, Shared, first_counts
 from jaxic._likelihoods.support import COUNTS, Support
+from jaxic._runtime.blocks import weighted_sample
 from jaxic._runtime.trees import is_traced
 
 _TAIL_REACH = 6
@@ -53,11 +57,21 @@ class Regression(AbstractOutcome):
         return "The outcome model"
 
     def start(self, units: Units) -> PyTree:
-        def in_one_arm(arm: Array) -> Array:
-            rows = jax.vmap(self._row)(units.x[:, arm], units.z_for_outcome)
-            return self.family.start_on(units, rows, units.observed_weight * (units.arm == arm))
+        each = self._by_arm(functools.partial(self.family.start_on, units), units)
+        return jax.lax.stop_gradient(each)
 
-        return jax.lax.stop_gradient(jax.lax.map(in_one_arm, jnp.arange(units.n_arms)))
+    def basis(self, units: Units) -> Basis:
+        each = self._by_arm(lambda *arm: self.family.basis(*weighted_sample(*arm)), units)
+        return Basis(*(block_diag(*part) for part in each))
+
+    def _by_arm(self, function: Function, units: Units) -> PyTree:
+        """`function` of each arm's design and weights."""
+
+        def in_one_arm(arm: Array) -> PyTree:
+            rows = jax.vmap(self._row)(units.x[:, arm], units.z_for_outcome)
+            return function(rows, units.observed_weight * (units.arm == arm))
+
+        return jax.lax.map(in_one_arm, jnp.arange(units.n_arms))
 
     def links(self, beta: PyTree, unit: Units, arm: Array) -> PyTree:
         coefficients, extras = jax.vmap(self.family.split)(beta)

@@ -148,7 +148,7 @@ def _over_clusters(
         goes_on = (local[-1] == local[-2]) & (places[-1] < layout.used)
         counted = (places[:-1] < layout.used).astype(jnp.float64)
         sums, values = function(jax.tree.map(lambda leaf: leaf[taken[:-1]], rows), counted)
-        grouped = jax.tree.map(lambda part: _block_sums(part, local[:-1]), values)
+        grouped = jax.tree.map(lambda part: sum_clusters(part, local[:-1]), values)
         return sums, grouped, goes_on & (jnp.arange(layout.size) == local[-1]), codes[taken[0]]
 
     def advance(index: Array, state: PyTree) -> PyTree:
@@ -161,14 +161,6 @@ def _over_clusters(
     sums, grouped, *_ = _zeros(block)
     state = (start(sums, grouped), jax.tree.map(lambda part: part[0], grouped))
     return jax.lax.fori_loop(0, layout.needed, advance, state)[0]
-
-
-def _block_sums(values: Array, codes: Array) -> Array:
-    """A short block goes with a wide batch, where a product is far quicker than a scatter."""
-    if len(codes) > _SHORT_BLOCK:
-        return sum_clusters(values, codes)
-    members = jnp.arange(len(codes))[:, None] == codes[None]
-    return jnp.tensordot(members.astype(values.dtype), values, 1)
 
 
 def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
@@ -215,4 +207,10 @@ def cluster_codes(labels: Array) -> Array:
 
 def sum_clusters(values: Array, codes: Array | None) -> Array:
     """One row per cluster, then rows of zeros, so that shapes do not depend on the labels."""
-    return values if codes is None else jax.ops.segment_sum(values, codes, len(codes))
+    if codes is None:
+        return values
+    if len(codes) > _SHORT_BLOCK:
+        return jax.ops.segment_sum(values, codes, len(codes))
+    # A short block goes with a wide batch, where a product is far quicker than a scatter.
+    members = jnp.arange(len(codes))[:, None] == codes[None]
+    return jnp.tensordot(members.astype(values.dtype), values, 1)
