@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from helpers import as_frame, changed, ipw, study
-from jax.scipy.stats import beta, norm
+from jax.scipy.stats import beta, norm, t
 from numpy.testing import assert_allclose
 from oracle import jacobian
 from scipy import stats
@@ -147,6 +147,7 @@ def network(p, z):
 
 
 @pytest.mark.filterwarnings("ignore:The propensity model is separated")
+@pytest.mark.long
 def test_a_network_that_runs_off_fails_with_a_remedy():
     def log_e(p, z):
         return jax.nn.log_sigmoid(network(p, z) * np.array([-1.0, 1.0]))
@@ -225,6 +226,29 @@ def test_the_gradient_of_dric_in_the_outcome(x64):
     both = jax.jit(jax.value_and_grad(lambda y: jaxic.dric(model, changed(data, y=y)).value))
     with jax.checking_leaks(), jax.numpy_rank_promotion("raise"):
         assert_allclose(both(data.y)[1], jacobian(lambda y: both(y)[0], data.y), atol=1e-6)
+
+
+@pytest.mark.long
+def test_the_gradient_of_dric_by_quadrature_with_a_users_reverse_rule(x64):
+    @jax.custom_vjp
+    def log1p(value):
+        return jnp.log1p(value)
+
+    log1p.defvjp(lambda value: (jnp.log1p(value), value), lambda value, up: (up / (1 + value),))
+    data = study(n=60)
+
+    def value(at, log1p=jnp.log1p):
+        def log_f(y, eta):
+            return t.logpdf(0.0, at[0]) - (at[0] + 1) / 2 * log1p((y - eta) ** 2 / at[0])
+
+        model = jaxic.Model(jaxic.Family(log_f, support="real"), outcome="regression")
+        return jaxic.dric(model, changed(data, y=data.y + at[1] * data.z[:, 0] ** 2)).value
+
+    at = np.array([6.0, 0.1])
+    with jax.checking_leaks(), jax.numpy_rank_promotion("raise"):
+        backward = jax.jit(jax.grad(value))(at)
+    assert_allclose(backward, np.ravel(jacobian(jax.jit(value), at)), rtol=1e-6)
+    assert_allclose(value(at, log1p), value(at), rtol=1e-12)
 
 
 def test_tuning_with_optax():
