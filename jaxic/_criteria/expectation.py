@@ -83,7 +83,7 @@ def outcome_accuracy(stack: Stack, point: Array, augmented: bool) -> Accuracy:
         if isinstance(support, Continuous) and not outcome.is_smooth:
             own = density(unit.own_x, unit.arm)
             missed = quadrature.has_point_mass(own, support, unit.y) & (unit.observed_weight > 0)
-        sizes = jnp.abs(row.terms.augmenting)  # type: ignore[arg-type]
+        sizes = jnp.abs(row.terms.augmenting)
         return jax.vmap(of_arm)(unit.x, unit.all_arms, row.grids), sizes, missed
 
     each, sizes, missed = map_rows(of_unit, stack.rows)

@@ -27,7 +27,7 @@ class Terms(NamedTuple):
     """The multipliers of one unit's design rows. Each has one entry, or one vector, a row."""
 
     own: Array  # of the likelihood at the unit's outcome
-    augmenting: Array | None = None  # of its expectation, g
+    augmenting: Any = None  # of its expectation, g
     points: Array | None = None  # where the expectation evaluates the likelihood, unless shared
     masses: Array | None = None  # of the likelihood there, or of its derivatives in y
 
@@ -52,7 +52,6 @@ class Objective(Node):
         self.model, self.basis, self.constants = model, basis, constants
         self.expectation: str | None = None
         self.degree = 0
-        # Whether each node is differentiated in the indices, and the derivatives are then summed.
         self.by_node = False
         self.shared: Shared | None = None
         if not doubly_robust:
@@ -65,8 +64,7 @@ class Objective(Node):
             self.expectation, self.degree = "moments", int(degree)
         else:
             self.expectation = "nodes"
-            is_pointwise = self.has_index and not model.likelihood.integrates
-            self.by_node = is_pointwise and self.outcome.n_nodes(unit) > FEW_NODES
+            self.by_node = sums_by_node(model, unit)
 
     @property
     def outcome(self) -> AbstractOutcome:
@@ -187,6 +185,14 @@ class Objective(Node):
             # Any point gives the same slope. The mean is inside the support, and y may not be.
             return jax.lax.stop_gradient(mean), (mean - unit.y)[None]
         return unit.y, jnp.stack([mean - unit.y, (variance + (mean - unit.y) ** 2) / 2])
+
+
+def sums_by_node(model: BoundModel, unit: Units) -> bool:
+    """Whether a g over nodes is differentiated in the indices at each node, and then summed."""
+    likelihood, outcome = model.likelihood, model.outcome
+    if outcome is None or outcome.expected is not None or outcome.n_nodes(unit) <= FEW_NODES:
+        return False
+    return likelihood.has_index and not likelihood.integrates
 
 
 def multipliers(weights: Weights, unit: Units) -> tuple[Array, Array]:

@@ -32,7 +32,7 @@ class _State(NamedTuple):
     inverse: Array
     distance: Array
     rate: Array
-    count: Array
+    taken: Array
     arrived: Array
     stopped: Array
 
@@ -55,10 +55,10 @@ def approach(
         slower = jnp.maximum(rate, old.rate)
         arrived = (slower < _SLOWEST_RATE) & (distance * slower < _AIM)
         arrived |= distance < _AIM
-        stopped = arrived | (old.count + 1 == _MAX_STEPS)
+        stopped = arrived | (old.taken + 1 == _MAX_STEPS)
         new = _State(
-            point, inverse @ values, values, inverse, distance, jnp.where(old.count, rate, 1.0),
-            old.count + 1, arrived, stopped,
+            point, inverse @ values, values, inverse, distance, jnp.where(old.taken, rate, 1.0),
+            old.taken + 1, arrived, stopped,
         )  # fmt: skip
         given_up = old._replace(step=jnp.zeros_like(start), stopped=jnp.bool_(True))
         return choose(distance < old.distance, new, given_up)

@@ -114,5 +114,9 @@ def overlapped(function: Callable[[T], U], items: Sequence[T], threads: int = 0)
 def thread_count() -> int:
     if not on_cpu() or jax.local_device_count() > 1:
         return 1
+    return min(core_count(), _MAX_THREADS)
+
+
+def core_count() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MAX_THREADS)
+    return cores or 1

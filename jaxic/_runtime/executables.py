@@ -18,10 +18,13 @@ import jax.numpy as jnp
 
 from jaxic._base.types import PyTree
 from jaxic._runtime import settings, store
+from jaxic._runtime.devices import core_count
 
 _LOG = logging.getLogger("jaxic")
 _GRACE_SECONDS = 0.5
 _RUNNING: set[threading.Thread] = set()
+# More at once would only take more memory, and delay the program that is needed first.
+_COMPILERS = threading.Semaphore(core_count())
 
 
 class Executable(NamedTuple):
@@ -33,7 +36,8 @@ class Executable(NamedTuple):
 
 def compiled(lowered: Any, results: PyTree, options: dict[str, Any], key: str | None) -> Executable:
     def build() -> Any:
-        program = lowered.compile(options)
+        with _COMPILERS:
+            program = lowered.compile(options)
         if key is not None and (content := _serialized(program, results)):
             store.save(key, content)
         return program

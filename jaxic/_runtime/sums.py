@@ -15,7 +15,7 @@ def sum_together(vectors: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(vectors)
     zeros = [jnp.zeros((), leaf.dtype) for leaf in leaves]
     sums = jax.lax.reduce(leaves, zeros, lambda a, b: list(map(jax.lax.add, a, b)), [0])
-    return structure.unflatten(sums)
+    return jax.tree.unflatten(structure, sums)
 
 
 @sum_together.defjvp

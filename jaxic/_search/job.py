@@ -9,6 +9,7 @@ import numpy as np
 from jaxic._base.method import Method
 from jaxic._base.types import PyTree
 from jaxic._criteria.candidate import Score, tables_pay
+from jaxic._criteria.objective import sums_by_node
 from jaxic._data.units import Units
 from jaxic._likelihoods.protocol import Degrees
 from jaxic._models.binding import BoundModel
@@ -37,12 +38,18 @@ class Job:
         return self.units.present is not None
 
     @property
+    def _is_brief(self) -> bool:
+        """The quicker compiler is also the one that vectorises sums over nodes."""
+        has_nodes = self.work.points > self.work.arms
+        return self.padded or (has_nodes and sums_by_node(self.model, self.units))
+
+    @property
     def effort(self) -> Effort:
-        return Effort.BRIEF if self.padded else self.work.effort
+        return Effort.BRIEF if self._is_brief else self.work.effort
 
     @property
     def batch_effort(self) -> Effort:
-        return Effort.BRIEF if self.padded else self.work.batch_effort
+        return Effort.BRIEF if self._is_brief else self.work.batch_effort
 
     @property
     def compiles_ahead(self) -> bool:
