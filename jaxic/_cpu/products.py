@@ -20,7 +20,7 @@ from jaxic._cpu.stored import (
     without,
 )
 
-_FEW_TERMS, _MOST_TERMS = 6, 32  # written out in one loop
+_FEW_TERMS, _MOST_TERMS = 12, 32  # written out in one loop
 _TOGETHER = 6  # sums that one loop keeps in registers
 _SMALL_MATRIX = 100
 _SMALL_WORK = 2**15

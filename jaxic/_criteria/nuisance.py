@@ -81,7 +81,7 @@ def _fit_outcome(
         weights,
         model.solver,
         is_regression=outcome.is_regression,
-        basis=outcome.basis(units),
+        bases=outcome.bases(units),
     )
     status = usable_status(block, outcome.is_regression)
     if loss is None:

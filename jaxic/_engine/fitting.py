@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import block_diag
 
 from jaxic._base.status import Status
 from jaxic._base.types import Function, PyTree
@@ -65,16 +67,25 @@ class Block(NamedTuple):
         return jax.vmap(along, 1, 1)(self.fitted.basis.to_params)
 
 
-def local_objective(objective: Function, point: Array, units: PyTree, weights: Array) -> Local:
-    """The derivatives of the weighted sum of `objective(point, unit)`."""
+def local_objective(
+    objective: Function, point: Array, units: PyTree, weights: Array, parts: int = 1
+) -> Local:
+    """The derivatives of the weighted sum of `objective(point, unit)`.
+
+    If each unit sees only one of the point's equal `parts`, they are all moved together.
+    """
+    size = len(point) // parts
+    directions = np.tile(np.eye(size), parts)
 
     def block(rows: PyTree, counted: Array) -> Local:
         units, weights = rows[0], rows[1] * counted
         values, scores = jax.vmap(jax.value_and_grad(objective), (None, 0))(point, units)
-        hessian = jax.hessian(lambda u: weights @ jax.vmap(objective, (None, 0))(u, units))(point)
-        return Local(weights @ values, weights @ scores, -hessian, weights**2 @ scores**2)
+        slope = jax.grad(lambda u: weights @ jax.vmap(objective, (None, 0))(u, units))
+        bends = jax.vmap(lambda along: jax.jvp(slope, (point,), (along,))[1], 0, 1)(directions)
+        return Local(weights @ values, weights @ scores, -bends, weights**2 @ scores**2)
 
-    return sum_blocks(block, (units, weights))
+    local = sum_blocks(block, (units, weights))
+    return local._replace(curvature=block_diag(*jnp.split(local.curvature, parts)))
 
 
 def total(function: Function, point: Array, units: PyTree, weights: Array) -> Array:
@@ -93,12 +104,15 @@ def maximize(
     solver: Solver,
     *,
     restart: bool = True,
-    basis: Basis | None = None,
+    bases: Basis | None = None,
 ) -> Fitted:
     """Maximise the weighted sum of `objective(params, unit)` over a flat vector.
 
-    Without a `basis`, the coordinates come from the scores at the start.
+    The coordinates come from the scores at the start, unless the vector has equal parts, of which
+    each unit sees one, and `bases` holds theirs along a leading axis.
     """
+    parts = 1 if bases is None else len(bases.to_params)
+    basis = bases and Basis(*(block_diag(*each) for each in bases))
     optimizer = solver.optimizer
     quadratic = optimizer is None and is_quadratic(objective, start, one_row(units))
 
@@ -106,7 +120,7 @@ def maximize(
         return lambda u, unit: objective(basis.to_params @ u, unit)
 
     def evaluate(basis: Basis, u: Array) -> Local:
-        return local_objective(rebased(basis), u, units, weights)
+        return local_objective(rebased(basis), u, units, weights, parts)
 
     def attempt(params: Array) -> Fitted:
         own = basis or _whitening(jax.grad(objective), params, units, weights)
@@ -170,12 +184,12 @@ def fit_block(
     *,
     equations: bool = False,
     is_regression: bool = False,
-    basis: Basis | None = None,
+    bases: Basis | None = None,
 ) -> Block:
     """Fit pytree parameters from an objective, or from estimating equations.
 
     A built-in regression is known to be smooth. It needs no second attempt, provided that it is
-    concave or that its design gives a `basis`.
+    concave or that its design gives `bases`.
     """
     start, unravel = ravel_pytree(init)
 
@@ -188,7 +202,7 @@ def fit_block(
         fitted, psi = solve(flat, start, units, weights, solver), flat
     else:
         fitted = maximize(
-            flat, start, units, weights, solver, restart=not is_regression, basis=basis
+            flat, start, units, weights, solver, restart=not is_regression, bases=bases
         )
         psi = jax.jit(jax.grad(flat))
     params, root = params_of(fitted), fitted.root

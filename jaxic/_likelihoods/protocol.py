@@ -150,8 +150,8 @@ class AbstractOutcome(Node, abc.ABC):
     def start(self, units: Units) -> PyTree:
         """Start values of beta, or None if there is nothing to fit."""
 
-    def basis(self, units: Units) -> Basis | None:
-        """Well-conditioned coordinates for flat beta, if the design rows alone give them."""
+    def bases(self, units: Units) -> Basis | None:
+        """Well-conditioned coordinates for each arm, if each has a part of beta to itself."""
         return None
 
     @abc.abstractmethod

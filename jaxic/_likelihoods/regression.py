@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import block_diag
 
 from jaxic._base.errors import InputError
 from jaxic._base.types import Function, PyTree
@@ -60,9 +59,8 @@ class Regression(AbstractOutcome):
         each = self._by_arm(functools.partial(self.family.start_on, units), units)
         return jax.lax.stop_gradient(each)
 
-    def basis(self, units: Units) -> Basis:
-        each = self._by_arm(lambda *arm: self.family.basis(*weighted_sample(*arm)), units)
-        return Basis(*(block_diag(*part) for part in each))
+    def bases(self, units: Units) -> Basis:
+        return self._by_arm(lambda *arm: self.family.basis(*weighted_sample(*arm)), units)
 
     def _by_arm(self, function: Function, units: Units) -> PyTree:
         """`function` of each arm's design and weights."""
