@@ -16,7 +16,8 @@ from scipy.special import expit
 
 import jaxic
 from examples import tuning
-from jaxic._engine.fitting import Solver, fit_block
+from jaxic._engine.block import fit_block
+from jaxic._engine.fitting import Solver
 from jaxic._engine.structure import degree
 
 FULL = np.ones((1, 3))

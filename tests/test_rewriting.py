@@ -263,6 +263,7 @@ def test_compiled_programs_are_dropped_before_mappings_run_out(monkeypatch, used
     assert (double(np.float32(1)), double(np.float32(2)), next(calls)) == (2, 4, cleared)
 
 
+@pytest.mark.long
 def test_every_sampler_and_binned_value_is_as_written():
     assert int(python(ROOT / "tests" / "samplers.py", timeout=240)) > 35
 

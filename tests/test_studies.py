@@ -112,6 +112,7 @@ def test_runs_that_start_one_checkpoint_together(tmp_path):
                 assert_array_equal(study.value["ipwic"], expected)
 
 
+@pytest.mark.long
 def test_the_complete_study(tmp_path):
     table = complete_study.main(60, tmp_path / "risk.png", sizes=(40, 160))
     assert len(table) == 2 * 4

@@ -9,7 +9,7 @@ from jax import Array
 from jaxic._base.status import Status
 from jaxic._base.types import PyTree
 from jaxic._data.units import Units
-from jaxic._engine.fitting import Block, fit_block, usable_status
+from jaxic._engine.block import Block, fit_block, usable_status
 from jaxic._likelihoods import quadrature
 from jaxic._likelihoods.protocol import AbstractOutcome
 from jaxic._models.binding import BoundModel

@@ -10,7 +10,8 @@ from jaxic._base.errors import InputError
 from jaxic._base.status import Status
 from jaxic._base.types import Function, PyTree
 from jaxic._engine import inputs
-from jaxic._engine.fitting import Solver, fit_block
+from jaxic._engine.block import fit_block
+from jaxic._engine.fitting import Solver
 from jaxic._engine.optimizers import check_optimizer
 from jaxic._runtime.blocks import sum_clusters
 from jaxic._runtime.compiling import program, transformable

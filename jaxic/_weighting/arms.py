@@ -13,7 +13,8 @@ from jaxic._base.method import Method
 from jaxic._base.types import PyTree
 from jaxic._data.units import Units
 from jaxic._engine import inputs
-from jaxic._engine.fitting import Block, Solver
+from jaxic._engine.block import Block
+from jaxic._engine.fitting import Solver
 from jaxic._runtime.trees import is_traced
 from jaxic._weighting.classes import VANISHING, Classes
 from jaxic._weighting.protocol import (

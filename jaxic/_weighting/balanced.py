@@ -6,7 +6,8 @@ from jax import Array
 from jaxic._base.method import Method
 from jaxic._base.types import PyTree
 from jaxic._data.units import Units
-from jaxic._engine.fitting import Solver, fit_block
+from jaxic._engine.block import fit_block
+from jaxic._engine.fitting import Solver
 from jaxic._weighting.arms import Arms
 from jaxic._weighting.classes import design_row
 from jaxic._weighting.protocol import NuisanceFit

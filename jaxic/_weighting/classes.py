@@ -14,7 +14,8 @@ from jaxic._base.status import Status
 from jaxic._base.types import Function, PyTree
 from jaxic._data.units import Units
 from jaxic._engine import inputs
-from jaxic._engine.fitting import Block, Solver, fit_block, usable_status
+from jaxic._engine.block import Block, fit_block, usable_status
+from jaxic._engine.fitting import Solver
 from jaxic._likelihoods.special import softplus
 from jaxic._runtime.blocks import thinned
 from jaxic._runtime.functions import (

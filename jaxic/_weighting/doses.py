@@ -16,7 +16,8 @@ from jaxic._base.method import Method
 from jaxic._base.types import Function, PyTree
 from jaxic._data.units import Units
 from jaxic._engine import inputs
-from jaxic._engine.fitting import Solver, fit_block, usable_status
+from jaxic._engine.block import fit_block, usable_status
+from jaxic._engine.fitting import Solver
 from jaxic._engine.linalg import least_squares
 from jaxic._runtime.blocks import map_rows
 from jaxic._runtime.functions import Bound, checked_function, describe, shaped

@@ -9,7 +9,8 @@ from jax import Array
 from jaxic._base.method import Method
 from jaxic._base.types import PyTree
 from jaxic._data.units import Units
-from jaxic._engine.fitting import Block, Solver
+from jaxic._engine.block import Block
+from jaxic._engine.fitting import Solver
 from jaxic._runtime.trees import Node
 
 Params: TypeAlias = dict[str, PyTree]  # by the name of their block

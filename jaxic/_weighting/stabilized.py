@@ -4,7 +4,8 @@ import jax.numpy as jnp
 
 from jaxic._base.types import PyTree
 from jaxic._data.units import Units
-from jaxic._engine.fitting import Solver, fit_block
+from jaxic._engine.block import fit_block
+from jaxic._engine.fitting import Solver
 from jaxic._weighting.protocol import Layer, NuisanceFit, Params, Weights
 
 
