@@ -1,6 +1,6 @@
 """Bringing a candidate so near its maximum that one full pass confirms it.
 
-Newton's method still applies its own tolerance, so nothing here changes a result.
+Newton's method still applies its own tolerance, so results move only within that.
 """
 
 import jax

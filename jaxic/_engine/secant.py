@@ -40,17 +40,15 @@ class _State(NamedTuple):
 def approach(
     equations: Callable[[Array], Array], start: Array, inverse: Array, spread: Array
 ) -> Approach:
-    """`inverse` is roughly that of the curvature, and `spread` of the equations' variances."""
+    """`inverse` is roughly the curvature's inverse, and `spread` the equations' variances."""
     precision = jnp.where(spread > 0, 1 / spread, 0.0)
 
     def advance(old: _State) -> _State:
         point = old.point + old.step
         values = equations(point)
         distance = jnp.sqrt(precision @ values**2)
-        inverse, rate = (
-            _updated(old.inverse, old.step, old.equations - values),
-            distance / old.distance,
-        )
+        inverse = _updated(old.inverse, old.step, old.equations - values)
+        rate = distance / old.distance
         # The next step is taken unseen if it would arrive even at the slower of the last two rates.
         slower = jnp.maximum(rate, old.rate)
         arrived = (slower < _SLOWEST_RATE) & (distance * slower < _AIM)
