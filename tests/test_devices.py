@@ -42,8 +42,12 @@ def test_several_devices_give_the_results_of_one(capsys):
 def test_programs_lower_for_cuda_with_no_callback_or_lapack(monkeypatch):
     lowered, call = {}, Program.__call__
 
+    def bare(leaf):  # as `Program` traces
+        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if isinstance(leaf, jax.Array) else leaf
+
     def recording(program, *args, **options):
-        traced = jax.jit(program.function, static_argnums=program.static).trace(*args)
+        shapes = [a if k in program.static else jax.tree.map(bare, a) for k, a in enumerate(args)]
+        traced = jax.jit(program.function, static_argnums=program.static).trace(*shapes)
         lowered[program.function.__name__] = traced.lower(lowering_platforms=("cuda",)).as_text()
         return call(program, *args, **options)
 

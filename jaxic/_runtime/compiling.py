@@ -57,7 +57,11 @@ _LOCK = threading.RLock()
 
 
 class Program:
-    """A compiled function that is never called from another, and that returns no function."""
+    """A compiled function that is never called from another, and that returns no function.
+
+    Its results go to NumPy or to another program. In JAX 0.12, those of a stored program have a
+    type that equals no other, so a plain `jit` or `grad` can fail on them.
+    """
 
     def __init__(self, function: Function, static: tuple[int, ...]) -> None:
         self.function, self.static = function, static
