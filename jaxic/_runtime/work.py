@@ -136,7 +136,9 @@ def block_rows(n: int, batch: int, nodes: int = 1, by_index: bool = False) -> in
         return min(BLOCK_ROWS, 1 << max(4, (_CPU_NODE_VALUES // (batch * nodes)).bit_length() - 1))
     if jax.default_backend() != "cpu" or n * batch <= _CPU_INDICES:
         return BLOCK_ROWS
-    return min(BLOCK_ROWS, (_CPU_INDICES if by_index else _CPU_SCORES) // min(batch, CPU_BATCH))
+    rows = min(BLOCK_ROWS, (_CPU_INDICES if by_index else _CPU_SCORES) // min(batch, CPU_BATCH))
+    # Loops are slow unless the candidates or the rows make them long.
+    return rows if batch > CPU_BATCH // 2 else max(rows, CPU_BATCH)
 
 
 def rounded_up(count: int, step: int) -> int:
