@@ -145,8 +145,14 @@ def test_writers_at_once_leave_a_whole_entry(folder):
 
 
 INTERRUPTED = """
-import signal, sys, jaxic
+import os, signal, sys, threading, jaxic
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+def press_again(dropped):  # Python drops an interrupt that lands in a finaliser
+    if dropped.exc_type is KeyboardInterrupt:
+        threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT)).start()
+
+sys.unraisablehook = press_again
 from jaxic._runtime import executables
 from jaxic._search import scorer
 from jaxic._cli.main import main
