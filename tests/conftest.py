@@ -27,21 +27,35 @@ def pytest_configure(config):
 
 
 # Slow cases of tests whose other cases run every time.
-LONG_CASES = (
-    "test_robust_loss[sum]",
-    "test_robust_loss[quadrature of a user's family]",
-    "test_against_refits[beta-dric]",
-    "test_against_refits[multinomial-dric]",
-    "test_means_on_a_support[beta]",
-    "test_padding_changes_no_result[extra parameter]",
-    "test_family[student t]",
-    "test_family[cloglog]",
-    "test_family[logit-normal]",
-)
+LONG_CASES = {
+    "test_against_refits": [
+        "beta-dric",
+        "multinomial-dric",
+        "ordinal-ipwic",
+        "quasi-Poisson-ipwic",
+        "quasi-binomial-ipwic",
+        "log link-ipwic",
+        "identity link-ipwic",
+    ],
+    "test_against_refits_under_perturbed_case_weights": [
+        "a dose over time",
+        "lost before it",
+        "three arms",
+        "wide",
+    ],
+    "test_ctrl_c_ends_without_a_crash": ["script compiling", "script searching"],
+    "test_family": ["student t", "cloglog", "logit-normal", "probit", "estimated scale"],
+    "test_means_on_a_support": ["beta"],
+    "test_python_blocks_run": ["custom-models.md", "exposures.md", "simulation.md"],
+    "test_robust_loss": ["sum", "quadrature of a user's family"],
+    "test_several_devices_give_the_results_of_one": ["long jobs"],
+    "test_targets": ["[1, 1]-ipwic", "[1, 1]-dric"],
+    "test_units_row_order_and_labels_change_no_criterion": ["gaussian-3-adric"],
+}
 
 
 def pytest_itemcollected(item):
-    if item.name in LONG_CASES:
+    if item.originalname in LONG_CASES and item.callspec.id in LONG_CASES[item.originalname]:
         item.add_marker(pytest.mark.long)
 
 

@@ -125,6 +125,7 @@ def test_an_arm_without_events_is_named_and_nothing_is_called_usable():
     assert "usable" not in said
 
 
+@pytest.mark.long
 def test_a_negative_doubly_robust_mean_is_not_called_separation():
     frame, rng = confounded(400), np.random.default_rng(0)
     frame["t"] = 1 * (rng.logistic(size=400) < 2 * frame["a"])

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
+import pytest
 import tiny_study
 from helpers import python, study
 from numpy.testing import assert_allclose
@@ -14,26 +15,31 @@ from numpy.testing import assert_allclose
 import jaxic
 from jaxic._runtime.compiling import Program
 
-SCRIPT = """
+SHORT_JOBS = """
 import itertools, json, jax, jaxic, numpy as np, tiny_study
 from helpers import as_frame, study
 data = study(lambda rng, eta: rng.poisson(np.exp(eta)))
 masks = list(itertools.product([0, 1], repeat=3))
 model = jaxic.Model(jaxic.Poisson(), jaxic.KnownPropensity(0.5))
 values = [jaxic.score(model, data, masks, "ipwic").value]
-for count in (24, 60_000):  # the longer study is rewritten for the CPU
-    values.append(tiny_study.run(replications=count, chunk_size=None).value["ipwic"][-24:].ravel())
+values.append(tiny_study.run(chunk_size=None).value["ipwic"].ravel())
+"""
+# A study this long is rewritten for the CPU.
+LONG_JOBS = """
+values.append(tiny_study.run(replications=60_000, chunk_size=None).value["ipwic"][-24:].ravel())
 options = {"treatment": "t", "propensity": jaxic.KnownPropensity(0.5), "criterion": "ipwic"}
 values.append(jaxic.select("y ~ t + a", as_frame(data), **options).bootstrap(4).params["t"])
-print(json.dumps([jax.local_device_count(), np.concatenate(values).tolist()]))
 """
+REPORT = "print(json.dumps([jax.local_device_count(), np.concatenate(values).tolist()]))"
+SCRIPT = SHORT_JOBS + LONG_JOBS + REPORT
 
 
-def test_several_devices_give_the_results_of_one(capsys):
-    exec(SCRIPT)
+@pytest.mark.parametrize("script", [SHORT_JOBS + REPORT, SCRIPT], ids=["short jobs", "long jobs"])
+def test_several_devices_give_the_results_of_one(script, capsys):
+    exec(script)
     _, one = json.loads(capsys.readouterr().out)
     count, several = json.loads(
-        python("-c", SCRIPT, flags="--xla_force_host_platform_device_count=3")
+        python("-c", script, flags="--xla_force_host_platform_device_count=3")
     )
     assert count == 3
     assert_allclose(several, one, rtol=1e-11)
@@ -63,6 +69,7 @@ def test_programs_lower_for_cuda_with_no_callback_or_lapack(monkeypatch):
         assert set(re.findall(r"custom_call @(\w+)", text)) <= {"cu_threefry2x32_ffi"}
 
 
+@pytest.mark.long
 def test_large_batches_in_a_loop_never_hang():
     code = """
 import jax, jaxic, numpy as np
@@ -82,6 +89,7 @@ def test_threads_that_call_a_program_together_share_one_compilation(compiled):
     assert len(compiled) == 1
 
 
+@pytest.mark.long
 def test_the_branches_that_only_a_gpu_takes(capsys):
     """The CPU is made to answer as a GPU does: its name, and a limit on its memory."""
     disguise = """

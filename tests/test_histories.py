@@ -120,6 +120,7 @@ def design_of(frame, names):
     return np.column_stack([column(name) for name in names]).astype(float)
 
 
+@pytest.mark.long
 def test_a_users_densities_under_jit_and_vmap(x64):
     generate, model = exposures.DESIGNS["a dose"]
     data = jax.tree.map(np.asarray, generate(jax.random.key(0), 120, 0.9))
@@ -206,6 +207,7 @@ def test_bad_input_is_named(frame, options, cause):
         fit(frame, **options)
 
 
+@pytest.mark.long
 def test_cautions():
     with pytest.warns(jaxic.JaxicWarning, match="id='id' and time='time'"):
         jaxic.fit(

@@ -59,6 +59,7 @@ def test_with_known_weights_and_a_quadratic_loss_it_is_exact_for_clusters():
     assert_allclose(found, held_out - loss(..., ...), rtol=1e-9)
 
 
+@pytest.mark.long
 def test_adric_for_any_likelihood_under_jit_and_vmap(x64):
     """A `Family` takes a low-rank step, and a plain function solves the whole system."""
     data, masks = study(), np.tri(3, dtype=bool)

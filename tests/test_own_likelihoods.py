@@ -222,6 +222,7 @@ def test_gradients_in_the_data_and_in_a_constant(x64):
     assert_allclose(backward, jacobian(jax.jit(value), at), rtol=1e-5)
 
 
+@pytest.mark.long
 def test_the_gradient_of_dric_in_the_outcome(x64):
     data, model = study(n=60), jaxic.Model(jaxic.Gaussian(), outcome="regression")
     both = jax.jit(jax.value_and_grad(lambda y: jaxic.dric(model, changed(data, y=y)).value))
@@ -252,6 +253,7 @@ def test_the_gradient_of_dric_by_quadrature_with_a_users_reverse_rule(x64):
     assert_allclose(value(at, log1p), value(at), rtol=1e-12)
 
 
+@pytest.mark.long
 def test_tuning_with_optax():
     assert abs(tuning.main() - tuning.TRUE_DF) < 1
 

@@ -34,6 +34,7 @@ def test_an_edit_compiles_nothing(compiled):
     assert compiled == []
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "options",
     [

@@ -281,6 +281,7 @@ def test_a_long_study_says_once_that_it_lacks_the_rewriter(monkeypatch):
     assert len(caught) == 1
 
 
+@pytest.mark.long
 def test_a_short_job_never_imports_the_rewriter():
     code = """
 import sys, jaxic

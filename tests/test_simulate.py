@@ -65,6 +65,7 @@ def test_a_replication_is_a_call_of_score(baseline, x64):
     assert (baseline.selected["ipwic"].shape, baseline.penalty["qicw"].shape) == ((24,), (24, 2))
 
 
+@pytest.mark.long
 def test_chunk_size_and_count_change_no_replication(baseline):
     other = run(replications=10, chunk_size=3)
     assert_allclose(other.value["ipwic"], baseline.value["ipwic"][:10], rtol=1e-12)
@@ -138,6 +139,7 @@ def test_an_interrupted_study_resumes_with_identical_results(baseline, tmp_path)
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore:::distributed")
+@pytest.mark.long
 def test_a_dask_worker_killed_part_way(baseline, tmp_path):
     from distributed import Client, LocalCluster
 

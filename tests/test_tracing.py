@@ -41,6 +41,7 @@ def test_a_changed_constant_is_seen_and_a_changed_array_compiles_nothing(compile
     assert compiled == []
 
 
+@pytest.mark.long
 def test_a_loop_over_the_sample_size():
     def generate(key):
         noise, coin = jax.random.normal(key, (2, n))

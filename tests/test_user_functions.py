@@ -82,6 +82,7 @@ def test_a_likelihood_with_its_own_reverse_derivative():
     assert_same_fits(*(jaxic.score(m, study(), MASKS, "ipwic") for m in (model, BUILT_IN)))
 
 
+@pytest.mark.long
 def test_a_closed_form_expectation():
     def expected(theta, beta, x, z, arm):
         mean = beta["mean"][arm] @ jnp.append(1.0, z)
@@ -188,6 +189,7 @@ def huber(y, eta):
     return -jnp.where(size < 1, size**2 / 2, size - 0.5)
 
 
+@pytest.mark.long
 def test_lbfgs_finishes_what_newton_cannot(x64):
     data, known = study(), jaxic.KnownPropensity(0.5)
     far, model = changed(data, y=data.y + 50), jaxic.Model(jaxic.Family(huber), known)
@@ -279,6 +281,7 @@ def test_bad_arrays(changes, masks, message):
         jaxic.score(BUILT_IN, changed(study(), **changes), masks)
 
 
+@pytest.mark.long
 def test_custom_likelihood_example():
     from examples import survival
 

@@ -37,12 +37,14 @@ def test_known_propensity():
     check(data, inverse_weights(e, data.treatment), "ipwic", propensity=jaxic.KnownPropensity(e))
 
 
+@pytest.mark.long
 def test_probit_propensity():
     data = study()
     e = sm.Probit(data.treatment, sm.add_constant(data.z)).fit(disp=False, tol=1e-12).predict()
     check(data, 1 / np.where(data.treatment, e, 1 - e), "ipwic", propensity="probit")
 
 
+@pytest.mark.long
 def test_balance_in_three_arms():
     data, d = study(arms=3), np.array([1, 0, 0.5])
     seen = np.eye(3)[data.treatment]
@@ -55,6 +57,7 @@ def test_balance_in_three_arms():
     check(data, w, "dric", propensity="balance", target=d)
 
 
+@pytest.mark.long
 def test_a_users_own_equations():
     def log_e(alpha, z):
         return jax.nn.log_softmax(jnp.array([0.0, alpha["level"] + z @ alpha["slopes"]]))
