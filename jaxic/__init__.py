@@ -43,7 +43,7 @@ _EXPORTS = {
     "_simulation.simulate": ("simulate",),
     "_simulation.study": ("Study",),
     "_weighting.classes": ("Propensity",),
-    "_weighting.doses": ("Density",),
+    "_weighting.factors": ("Density",),
     "_weighting.known": ("KnownPropensity",),
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
@@ -94,7 +94,7 @@ if TYPE_CHECKING:
     from jaxic._simulation.simulate import simulate as simulate
     from jaxic._simulation.study import Study as Study
     from jaxic._weighting.classes import Propensity as Propensity
-    from jaxic._weighting.doses import Density as Density
+    from jaxic._weighting.factors import Density as Density
     from jaxic._weighting.known import KnownPropensity as KnownPropensity
 else:
     __all__ = sorted([*_HOME, "datasets"])

@@ -100,3 +100,13 @@ def assert_same_fit(found, expected, rtol=1e-8):
     assert_allclose(found.score[:3], expected.score[:3], rtol=rtol)
     assert_allclose(found.params, expected.params, rtol=rtol)
     assert_allclose(found.bse, expected.bse, rtol=rtol)
+
+
+def said_by(call):
+    """The text of its warnings, and of any refusal."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            call()
+        except jaxic.JaxicError as error:
+            return " ".join([*(str(each.message) for each in caught), str(error)])
+    return " ".join(str(each.message) for each in caught)

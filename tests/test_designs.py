@@ -1,26 +1,15 @@
 """A design that cannot support the answer is named, and no message points the wrong way."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import as_frame, assert_same_fit, confounded, ipw, study, warnings_ignored
+from helpers import as_frame, assert_same_fit, confounded, ipw, said_by, study, warnings_ignored
 from numpy.testing import assert_allclose
 
 import jaxic
 
 FRAME = confounded()
 ROW = np.arange(len(FRAME))
-
-
-def said_by(call):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        try:
-            call()
-        except jaxic.JaxicError as error:
-            return " ".join([*(str(each.message) for each in caught), str(error)])
-    return " ".join(str(each.message) for each in caught)
 
 
 @pytest.mark.parametrize("options", [{}, {"criterion": "dric"}, {"small_sample": "loo"}], ids=str)

@@ -11,12 +11,23 @@ from jaxic._analysis.failures import failure
 from jaxic._analysis.fit import Fit, chosen
 from jaxic._analysis.selection import Selection
 from jaxic._analysis.shared import fit_what_is_shared, read_analysis
-from jaxic._base.choices import SEARCHES, Criterion, Estimator, Missing, Risk, Search, SmallSample
+from jaxic._base.choices import (
+    SEARCHES,
+    Criterion,
+    Estimator,
+    Missing,
+    OutcomeKind,
+    Pattern,
+    Risk,
+    Search,
+    SmallSample,
+)
 from jaxic._base.errors import FitError, InputError, check_choice, spell_checked, warn
 from jaxic._base.status import Status
-from jaxic._frames import formulas, terms
-from jaxic._frames.request import DEFAULT_FOLDS, Request
-from jaxic._frames.sample import Sample
+from jaxic._designs import candidates as spaces
+from jaxic._designs.design import Design
+from jaxic._designs.request import DEFAULT_FOLDS, Request
+from jaxic._formulas.terms import written
 from jaxic._likelihoods.family import Family
 from jaxic._likelihoods.known import KnownOutcome
 from jaxic._likelihoods.outcome import Outcome
@@ -25,6 +36,7 @@ from jaxic._search.job import job_for
 from jaxic._search.scorer import Scorer
 from jaxic._search.strategies import Listed, Plan, plan_for
 from jaxic._weighting.classes import Propensity
+from jaxic._weighting.factors import Density
 from jaxic._weighting.known import KnownPropensity
 
 Side: TypeAlias = str | Iterable[str]  # a right-hand side, or column names
@@ -34,6 +46,12 @@ class Learner(Protocol):
     """Anything with scikit-learn's `fit`, and `predict` or `predict_proba`."""
 
     def fit(self, z: Any, y: Any, /) -> Any: ...
+
+
+class Splitter(Protocol):
+    """Anything with scikit-learn's `split`, which yields training rows and held-out rows."""
+
+    def split(self, z: Any, y: Any, groups: Any, /) -> Iterable[tuple[Any, Any]]: ...
 
 
 @spell_checked
@@ -48,7 +66,7 @@ def fit(
     target: str | Mapping[Any, float] = "ATE",
     treated: Any = None,
     family: str | Family = "gaussian",
-    propensity: str | Propensity | KnownPropensity | Learner = "logit",
+    propensity: str | Propensity | KnownPropensity | Density | Learner = "logit",
     outcome_model: Side | Outcome | KnownOutcome | Learner | None = None,
     estimator: Estimator | None = None,
     risk: Risk = "target",
@@ -61,10 +79,15 @@ def fit(
     id: str | None = None,
     time: str | None = None,
     dropout: str | None = None,
+    outcome_kind: OutcomeKind | None = None,
+    pattern: Pattern | None = None,
     censoring: bool | Side = False,
-    stabilize: bool | Side | None = None,
+    stabilize: bool | Side | Density | None = None,
     truncate: float | None = None,
-    folds: int | str = DEFAULT_FOLDS,
+    folds: int | str | Splitter = DEFAULT_FOLDS,
+    features: Sequence[str] | None = None,
+    repeats: int = 1,
+    seed: int = 0,
     missing: Missing = "drop",
     optimizer: Any = None,
 ) -> Fit:
@@ -83,8 +106,9 @@ def fit(
         treated: The arm that ATT means. Required unless the arms are 0 and 1, or False and True.
         family: A name such as `"binomial"`, or a `Family`.
         propensity: `"logit"`, `"probit"`, `"balance"`, or `"normal"` for a dose; a
-            `KnownPropensity`; a `Propensity` whose `z` is the confounders' design row, intercept
-            first; or a scikit-learn classifier, to be cross-fitted.
+            `KnownPropensity`; a `Propensity`, or for a dose or a history a `Density`, whose `z` is
+            the confounders' design row, intercept first; or a scikit-learn classifier, to be
+            cross-fitted.
         outcome_model: A right-hand side to fit in each arm, an `Outcome`, a `KnownOutcome`, or a
             scikit-learn estimator. By default, the confounders and the formula's covariates.
         estimator: For QICw, `"ipw"` (the default) or `"dr"`.
@@ -99,31 +123,32 @@ def fit(
         id: For long data, the column that names each row's person.
         time: For long data, the column of numbers or dates that orders a person's rows.
         dropout: For long data, the 0/1 column that marks a person's last row before loss.
+        outcome_kind: For long data, `"event"`, `"repeated"` or `"final"`. By default it is
+            inferred.
+        pattern: For long data, whether the treatment is `"fixed"`, `"started"` and never stopped,
+            or `"switching"`. By default it is inferred.
         censoring: Weight for missing outcomes instead of dropping them. True models them on the
             confounders and the treatment; a right-hand side replaces those. In long data, it is
             the model of `dropout`.
         stabilize: For arms at one time, multiply each weight by its arm's share of the rows. A dose
-            or a history is stabilised by default, and a right-hand side gives the numerator.
+            or a history is stabilised by default, and a right-hand side or a `Density` gives the
+            numerator.
         truncate: Hold every propensity between this and one minus this. For a dose or a history,
             hold the weights between those quantiles of theirs.
-        folds: For learners, how many folds, or the column that holds each row's fold.
-        missing: `"drop"` incomplete rows with a warning, or `"raise"`.
+        folds: For learners, how many folds, a scikit-learn splitter, or the column of folds.
+        features: For learners, columns to hand over as they are, in place of the confounders'.
+        repeats: For learners, how many random splits to average the predictions over.
+        seed: For learners, the seed of the splits and of every unset `random_state`.
+        missing: `"drop"` incomplete rows with a warning, or `"raise"`. If every nuisance model is
+            a learner, `"keep"` hands them the rows that lack a confounder.
         optimizer: An optax optimiser to run before Newton's method.
     """
-    request = Request(
-        formula=formula, treatment=treatment, confounders=confounders, criterion=criterion,
-        target=target, treated=treated, family=family, propensity=propensity,
-        outcome_model=outcome_model, estimator=estimator, risk=risk, small_sample=small_sample,
-        cluster=cluster, weights=weights, offset=offset, trials=trials, frequency=frequency, id=id,
-        time=time, dropout=dropout, censoring=censoring, stabilize=stabilize, truncate=truncate,
-        folds=folds, missing=missing, optimizer=optimizer,
-    )  # fmt: skip
-    analysis = read_analysis(request, frame)[1]()
+    analysis = read_analysis(_request(locals()), frame).trained()
     job = job_for(analysis.model, analysis.units, analysis.method, 0)
-    shared, prepared = fit_what_is_shared(analysis, job, lambda _: None)
-    mask = np.ones(len(shared.parameter_names), bool)
-    candidate = chosen(shared, prepared, mask, prepared.largest, formula)
-    return Fit(candidate, formula, terms.optional_names(shared.sample))
+    fitted, prepared = fit_what_is_shared(analysis, job, lambda _: None)
+    mask = np.ones(len(fitted.parameter_names()), bool)
+    candidate = chosen(fitted, prepared, mask, prepared.largest, formula)
+    return Fit(candidate, formula, spaces.optional_names(fitted.design))
 
 
 @spell_checked
@@ -138,7 +163,7 @@ def select(
     target: str | Mapping[Any, float] = "ATE",
     treated: Any = None,
     family: str | Family = "gaussian",
-    propensity: str | Propensity | KnownPropensity | Learner = "logit",
+    propensity: str | Propensity | KnownPropensity | Density | Learner = "logit",
     outcome_model: Side | Outcome | KnownOutcome | Learner | None = None,
     estimator: Estimator | None = None,
     risk: Risk = "target",
@@ -151,10 +176,15 @@ def select(
     id: str | None = None,
     time: str | None = None,
     dropout: str | None = None,
+    outcome_kind: OutcomeKind | None = None,
+    pattern: Pattern | None = None,
     censoring: bool | Side = False,
-    stabilize: bool | Side | None = None,
+    stabilize: bool | Side | Density | None = None,
     truncate: float | None = None,
-    folds: int | str = DEFAULT_FOLDS,
+    folds: int | str | Splitter = DEFAULT_FOLDS,
+    features: Sequence[str] | None = None,
+    repeats: int = 1,
+    seed: int = 0,
     missing: Missing = "drop",
     optimizer: Any = None,
     keep: str | Sequence[str] | None = None,
@@ -171,45 +201,45 @@ def select(
         search: `"exhaustive"`, `"forward"`, `"backward"` or `"stepwise"`. `"auto"` is exhaustive
             while that is quick, and otherwise stepwise.
     """
-    request = Request(
-        formula=formula, treatment=treatment, confounders=confounders, criterion=criterion,
-        target=target, treated=treated, family=family, propensity=propensity,
-        outcome_model=outcome_model, estimator=estimator, risk=risk, small_sample=small_sample,
-        cluster=cluster, weights=weights, offset=offset, trials=trials, frequency=frequency, id=id,
-        time=time, dropout=dropout, censoring=censoring, stabilize=stabilize, truncate=truncate,
-        folds=folds, missing=missing, optimizer=optimizer, candidates=candidates,
-    )  # fmt: skip
+    request = _request(locals())
     check_choice("search", search, SEARCHES)
     if candidates is not None and (keep is not None or search not in ("auto", "exhaustive")):
         raise InputError("Listed candidates are all scored as written, so omit keep and search.")
-    analysis, trained = read_analysis(request, frame)
-    sample, over_theta = analysis.sample, analysis.model.likelihood.over_theta
+    analysis = read_analysis(request, frame)
+    design, over_theta = analysis.design, analysis.model.likelihood.over_theta
     space = (
-        terms.from_list(sample, over_theta)
+        spaces.from_list(design, over_theta)
         if candidates
-        else terms.from_formula(sample, keep, over_theta)
+        else spaces.from_formula(design, keep, over_theta)
     )
     plan = ranking.settled(plan_for(space, search), analysis)
 
-    analysis = trained()
+    analysis = analysis.trained()
     job = job_for(analysis.model, analysis.units, analysis.method, plan.expected)
     scorer_for = functools.partial(Scorer, fields=ranking.FIELDS, batch=plan.batch)
-    shared, prepared = fit_what_is_shared(analysis, job, scorer_for)
+    fitted, prepared = fit_what_is_shared(analysis, job, scorer_for)
     scorer = scorer_for(prepared)
-    table, mask = ranking.run(plan, shared, scorer)
+    table, mask = ranking.run(plan, fitted, scorer)
     if status := Status(table["status"].iloc[0]):
-        raise FitError(f"Every candidate failed. In the smallest, {failure(shared, mask, status)}.")
-    best = _formula_of(sample, plan, mask)
-    candidate = chosen(shared, prepared, mask, scorer.solution(mask), best)
+        raise FitError(f"Every candidate failed. In the smallest, {failure(fitted, mask, status)}.")
+    best = _formula_of(design, plan, mask)
+    candidate = chosen(fitted, prepared, mask, scorer.solution(mask), best)
     if unfinished := (table["status"] == Status.NOT_CONVERGED).sum():
         warn(f"{unfinished:,} candidates are unranked: {Status.NOT_CONVERGED.message}.")
-    return Selection(table, Fit(candidate, best, table["terms"].iloc[0]), plan, shared)
+    return Selection(table, Fit(candidate, best, table["terms"].iloc[0]), plan, fitted)
 
 
-def _formula_of(sample: Sample, plan: Plan, mask: np.ndarray) -> str:
-    design, spec = sample.design, sample.design.specs[0]
+def _request(arguments: Mapping[str, Any]) -> Request:
+    return Request(
+        **{name: arguments[name] for name in Request.__annotations__ if name in arguments}
+    )
+
+
+def _formula_of(design: Design, plan: Plan, mask: np.ndarray) -> str:
+    regressors, position = design.regressors, 0
     if isinstance(plan.space, Listed):
-        spec = design.specs[1 + int(np.argmax((plan.space.listed == mask).all(1)))]
-    free = mask[: len(design.names)]
-    present = [term for term in spec.formula if (design.columns_of(spec, term) & free).any()]
-    return f"{sample.response} ~ {formulas.written(present)}"
+        position = 1 + int(np.argmax((plan.space.listed == mask).all(1)))
+    encoding, present = regressors.encodings[position], regressors.terms_of(mask)
+    return (
+        f"{design.response.name} ~ {written([term for term in encoding.terms if term in present])}"
+    )

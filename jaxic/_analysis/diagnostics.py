@@ -3,13 +3,10 @@
 import dataclasses
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from jaxic._analysis import balance
-from jaxic._analysis.shared import Shared
-
-_LARGEST = 10
+from jaxic._analysis.shared import FittedAnalysis
+from jaxic._designs.weight_tables import arm_table, largest_weights
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,58 +38,12 @@ class Diagnostics:
         return "\n\n".join(table.to_string(**options) for table in tables if table is not None)
 
 
-def diagnostics(shared: Shared) -> Diagnostics:
+def diagnostics(analysis: FittedAnalysis) -> Diagnostics:
+    design, weighted = analysis.design, analysis.weighted
     return Diagnostics(
-        arm_table(shared),
-        largest_weights(shared),
-        balance.table(shared),
-        shared.agreement and shared.agreement.p_value,
-        period_table(shared),
+        arm_table(weighted, design.arm_labels),
+        largest_weights(weighted, design.arm_labels, design.frame.index),
+        design.balance(weighted),
+        analysis.agreement and analysis.agreement.p_value,
+        design.period_table(weighted),
     )
-
-
-def effective_size(weights: np.ndarray, counts: np.ndarray | float) -> float:
-    """A row's weight is that of all the units that it stands for."""
-    return float(weights.sum() ** 2 / np.sum(weights**2 / counts))
-
-
-def arm_table(shared: Shared) -> pd.DataFrame:
-    units, rows = shared.units, []
-    for arm in range(units.n_arms):
-        own = (units.arm == arm) & (units.observed_weight > 0)
-        weights, counts = shared.weighting.weights[own], shared.counts[own]
-        largest = (weights / counts).max() * counts.sum() / weights.sum()
-        rows.append((int(counts.sum()), effective_size(weights, counts), largest))
-    index = pd.Index(_labels(shared), name="arm")
-    return pd.DataFrame(rows, index, ["n", "effective_n", "largest_weight"])
-
-
-def largest_weights(shared: Shared) -> pd.DataFrame:
-    units, weighting = shared.units, shared.weighting
-    sizes = np.bincount(units.arm, shared.counts * (units.observed_weight > 0))
-    each = weighting.weights / shared.counts
-    relative = each / (np.bincount(units.arm, weighting.weights) / sizes)[units.arm]
-    top = np.argsort(-relative, kind="stable")[:_LARGEST]
-    table: dict[str, Any] = {"arm": [_labels(shared)[arm] for arm in units.arm[top]]}
-    if weighting.report.propensity is not None:
-        table["propensity"] = weighting.report.propensity[top, units.arm[top]]
-    table |= {"weight": each[top], "times_mean": relative[top]}
-    return pd.DataFrame(table, shared.sample.frame.index[top])
-
-
-def period_table(shared: Shared) -> pd.DataFrame | None:
-    ratios, periods, rows = shared.weighting.report.untruncated, shared.sample.periods, []
-    if ratios is None:
-        return None
-    for _, own in balance.by_period(shared):
-        weights, sampled = ratios[own], shared.units.weight[own]
-        mean = np.average(weights, weights=sampled)
-        spread = np.sqrt(np.average((weights - mean) ** 2, weights=sampled))
-        effective = effective_size(weights * sampled, shared.counts[own])
-        rows.append((int(shared.counts[own].sum()), mean, spread, weights.max(), effective))
-    index = pd.Index(periods.period_labels if periods else ["all"], name="time")
-    return pd.DataFrame(rows, index, ["n", "mean", "sd", "largest", "effective_n"])
-
-
-def _labels(shared: Shared) -> tuple[Any, ...]:
-    return shared.sample.arms.labels if shared.sample.arms else ("all",)

@@ -1,18 +1,20 @@
 """Means and their contrasts, as a labelled table."""
 
 import itertools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, ndtri
 
-from jaxic._analysis.scenarios import Scenarios
-from jaxic._analysis.shared import Shared
+from jaxic._analysis.shared import FittedAnalysis
 from jaxic._base.choices import CONTRASTS
 from jaxic._base.errors import InputError, check_between, check_choice, listing, warn
-from jaxic._frames import columns
+from jaxic._designs.design import Scenarios
+from jaxic._designs.measures import Measure
 from jaxic._likelihoods.support import Continuous, Counts
+from jaxic._tables import columns
 
 MAX_SUBGROUPS = 50
 Figures = dict[str, np.ndarray]  # by column, each with the axes of the means
@@ -39,6 +41,11 @@ class Contrast(NamedTuple):
             scaled, slope = np.log(means / rest), 1 / (means * rest)
         return self.against_reference(scaled), slope
 
+    def linearised(self, means: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The map from small changes in the means to those in the differences."""
+        slope = self.gaps(means)[1]
+        return lambda change: self.against_reference(change * slope)
+
     def against_reference(self, values: np.ndarray) -> np.ndarray:
         return values - values[..., [self.reference], :]
 
@@ -46,30 +53,31 @@ class Contrast(NamedTuple):
         return difference if self.name == "difference" else np.exp(difference)
 
 
-def checked_contrast(name: str, reference: Any, plan: Scenarios) -> Contrast:
+def checked_contrast(name: str, reference: Any, scenarios: Scenarios) -> Contrast:
     check_choice("contrast", name, CONTRASTS)
-    return Contrast(name, plan.reference if reference is None else plan.position(reference))
+    return Contrast(
+        name, scenarios.reference if reference is None else scenarios.position(reference)
+    )
 
 
 def critical_value(alpha: float) -> float:
     return float(ndtri(1 - check_between("alpha", alpha, 0, 1) / 2))
 
 
-def subgroups(shared: Shared, by: Any) -> tuple[list[Any] | None, np.ndarray]:
+def subgroups(analysis: FittedAnalysis, by: Any) -> tuple[list[Any] | None, np.ndarray]:
     """The subgroups' labels, and an (N, G) indicator."""
-    sample, members = shared.sample, shared.weighting.member
+    design, members = analysis.design, analysis.weighting.member
     if by is None:
         return None, np.ones((len(members), 1))
-    series = columns.column(sample.frame, by)
-    if by in sample.request.treatments:
+    series = columns.column(design.frame, by)
+    if by in design.request.treatments:
         raise InputError("For the effect within one arm, set the fit's target rather than by=.")
     if gaps := columns.is_missing(series).sum():
         raise InputError(f"Column {by!r} is missing in {gaps} of the rows used. Fill those in.")
     values = columns.labels(series)
     if len(values.categories) > MAX_SUBGROUPS:
         raise InputError(f"Column {by!r} has more than {MAX_SUBGROUPS} values. Group it first.")
-    if sample.periods and not sample.periods.is_fixed(values.codes):
-        raise InputError(f"Column {by!r} changes over time. Subgroups are defined at baseline.")
+    design.check_subgroups(str(by), values.codes)
     indicator = (values.codes[:, None] == np.arange(len(values.categories))).astype(np.float64)
     if (empty := members @ indicator == 0).any():
         absent = listing(values.categories[empty])
@@ -77,10 +85,12 @@ def subgroups(shared: Shared, by: Any) -> tuple[list[Any] | None, np.ndarray]:
     return values.categories.tolist(), indicator
 
 
-def warn_of_alike_subgroups(shared: Shared, mask: np.ndarray, by: Any, gaps: np.ndarray) -> None:
+def warn_of_alike_subgroups(
+    analysis: FittedAnalysis, mask: np.ndarray, by: Any, gaps: np.ndarray
+) -> None:
     name = str(by)
-    remedy = f"Add {shared.sample.request.treatments[0]}:{name} to the formula, and `keep` it."
-    if name not in shared.sample.design.covariates_of(mask):
+    remedy = f"Add {analysis.design.request.treatments[0]}:{name} to the formula, and `keep` it."
+    if name not in analysis.design.regressors.covariates_of(mask):
         warn(
             f"{name!r} is not in the fitted model, so subgroups differ only through the terms that "
             f"are. {remedy}"
@@ -92,8 +102,8 @@ def warn_of_alike_subgroups(shared: Shared, mask: np.ndarray, by: Any, gaps: np.
         )
 
 
-def mean_range(shared: Shared) -> tuple[float, float]:
-    family = shared.family
+def mean_range(analysis: FittedAnalysis) -> tuple[float, float]:
+    family = analysis.family
     if family.traits.mean_range or family.support is None:
         return family.traits.mean_range or (-np.inf, np.inf)
     if isinstance(family.support, Counts):
@@ -105,10 +115,8 @@ def mean_range(shared: Shared) -> tuple[float, float]:
 
 
 def mean_figures(
-    means: np.ndarray, influence: np.ndarray, limits: tuple[float, float], alpha: float
+    means: np.ndarray, error: np.ndarray, limits: tuple[float, float], alpha: float
 ) -> Figures:
-    """`influence` has one more axis in front, over the independent draws."""
-    error = np.linalg.norm(influence, axis=0)
     lower, upper = _interval(means, critical_value(alpha) * error, *limits)
     return {"estimate": means, "std_error": error, "lower": lower, "upper": upper}
 
@@ -116,18 +124,28 @@ def mean_figures(
 def contrast_figures(
     contrast: Contrast,
     means: np.ndarray,
-    influence: np.ndarray,
+    error: np.ndarray,
     limits: tuple[float, float],
     alpha: float,
 ) -> Figures:
-    gaps, slope = contrast.gaps(means)
+    """`error` is on the scale of the contrast's differences."""
+    gaps = contrast.gaps(means)[0]
     widest = limits[1] - limits[0] if contrast.name == "difference" else np.inf
-    scaled = mean_figures(
-        gaps, contrast.against_reference(influence * slope), (-widest, widest), alpha
-    )
+    scaled = mean_figures(gaps, error, (-widest, widest), alpha)
     figures = {name: contrast.reported(part) for name, part in scaled.items()}
     rate = 1 if contrast.name == "difference" else figures["estimate"]
     return figures | {"std_error": scaled["std_error"] * rate}
+
+
+def percentile_figures(draws: np.ndarray, centre: np.ndarray, alpha: float) -> Figures:
+    """`draws` has one more axis in front, over resamples."""
+    lower, upper = np.nanquantile(draws, [alpha / 2, 1 - alpha / 2], axis=0, method="weibull")
+    return {
+        "estimate": centre,
+        "std_error": np.nanstd(draws, axis=0, ddof=1),
+        "lower": lower,
+        "upper": upper,
+    }
 
 
 def _interval(centre: np.ndarray, margin: np.ndarray, low: float, high: float) -> np.ndarray:
@@ -150,45 +168,35 @@ def _interval(centre: np.ndarray, margin: np.ndarray, low: float, high: float) -
 
 
 def tidy(
-    shared: Shared,
-    plan: Scenarios,
+    measure: Measure,
+    labels: Sequence[Any],
     groups: list[Any] | None,
     reference: int,
     quantities: dict[str, Figures],
-    periods: list[int],
 ) -> pd.DataFrame:
     """A row for each quantity and scenario. All quantities but the first are contrasts."""
     first = next(iter(quantities.values()))
-    n_groups, _, _, n_entries = first["estimate"].shape
-    categories = shared.sample.categories or range(n_entries)
-    keys = itertools.product(range(n_groups), periods, range(n_entries))
+    n_groups, n_times, _, n_entries = first["estimate"].shape
+    categories = measure.categories or range(n_entries)
+    keys = itertools.product(range(n_groups), range(n_times), range(n_entries))
     rows = [
         (
             groups and groups[g],
-            plan.times and plan.times[t],
+            measure.times and measure.times[t],
             categories[c],
             name,
             label,
-            plan.labels[reference] if kind else None,
+            labels[reference] if kind else None,
             *(float(part[g, t, h, c]) for part in figures.values()),
         )
         for g, t, c in keys
         for kind, (name, figures) in enumerate(quantities.items())
-        for h, label in enumerate(plan.labels)
+        for h, label in enumerate(labels)
         if not (kind and h == reference)
     ]
     table = pd.DataFrame(
         rows, columns=["subgroup", "time", "category", "quantity", "arm", "reference", *first]
     )
     table["reference"] = pd.Series([row[5] for row in rows], dtype=object)
-    unused = {"subgroup": groups is None, "time": plan.times is None, "category": n_entries == 1}
+    unused = {"subgroup": groups is None, "time": measure.times is None, "category": n_entries == 1}
     return table.drop(columns=[name for name, absent in unused.items() if absent])
-
-
-def reported_periods(shared: Shared) -> list[int]:
-    """Those with outcomes; for the risk of an event, only the last."""
-    periods = shared.sample.periods
-    if periods is None:
-        return [0]
-    seen = np.unique(periods.index[shared.units.observed > 0]).tolist()
-    return seen[-1:] if shared.sample.ends_at_event else seen

@@ -1,19 +1,18 @@
 """One fitted model, with labelled estimates."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from jaxic._analysis import averages, balance, effects
+from jaxic._analysis import averages, effects, figures
 from jaxic._analysis.concerns import concerns
 from jaxic._analysis.diagnostics import Diagnostics, diagnostics
 from jaxic._analysis.failures import failure
 from jaxic._analysis.predictions import new_rows
-from jaxic._analysis.scenarios import scenarios
-from jaxic._analysis.shared import Shared
+from jaxic._analysis.questions import Question
+from jaxic._analysis.shared import FittedAnalysis
 from jaxic._analysis.summaries import fit_summary
 from jaxic._base.choices import Contrast
 from jaxic._base.errors import FitError, InputError, warn
@@ -21,7 +20,6 @@ from jaxic._base.status import Status
 from jaxic._criteria.candidate import Score, Solution
 from jaxic._criteria.detail import detail
 from jaxic._criteria.paper_matrices import Matrices
-from jaxic._frames.arms import Arms
 from jaxic._report import curves, plots
 from jaxic._report.text import Summary
 from jaxic._runtime.precision import in_float64
@@ -34,24 +32,24 @@ from jaxic._search.score import free_matrices
 class Chosen(NamedTuple):
     """One candidate of an analysis, with all that it needs once the programs have run."""
 
-    shared: Shared
+    analysis: FittedAnalysis
     mask: np.ndarray
     score: Score  # over all of theta
     influence: np.ndarray
 
 
 def chosen(
-    shared: Shared, prepared: Prepared, mask: np.ndarray, solution: Solution, formula: str
+    analysis: FittedAnalysis, prepared: Prepared, mask: np.ndarray, solution: Solution, formula: str
 ) -> Chosen:
     """Raises if it could not be fitted, and only otherwise gives the analysis's warnings."""
     job = prepared.job
-    score, *by_row = detail(prepared.problem, shared.method, solution, effort=job.effort)
+    score, *by_row = detail(prepared.problem, analysis.method, solution, effort=job.effort)
     score, (influence, penalty_shares) = job.narrowed_score(to_numpy(score)), job.data_rows(by_row)
-    if cause := failure(shared, mask, Status(int(score.status))):
+    if cause := failure(analysis, mask, Status(int(score.status))):
         raise FitError(f"{formula!r} could not be fitted: {cause}.")
-    for concern in concerns(shared, penalty_shares):
+    for concern in concerns(analysis, mask, score.theta, penalty_shares):
         warn(concern)
-    return Chosen(shared, mask, score, job.narrowed(influence))
+    return Chosen(analysis, mask, score, job.narrowed(influence))
 
 
 class Fit:
@@ -71,14 +69,14 @@ class Fit:
     """
 
     def __init__(self, candidate: Chosen, formula: str, terms: tuple[str, ...]) -> None:
-        shared, mask, score, self._influence = candidate
-        self._shared, self._mask, self._theta = shared, mask, score.theta
-        self.formula, self.terms, self.criterion = formula, terms, shared.method.criterion
-        self.nobs, self.n_dropped = int(shared.counts.sum()), shared.sample.n_dropped
+        analysis, mask, score, self._influence = candidate
+        self._analysis, self._mask, self._theta = analysis, mask, score.theta
+        self.formula, self.terms, self.criterion = formula, terms, analysis.method.criterion
+        self.nobs, self.n_dropped = int(analysis.frequency.sum()), analysis.design.n_dropped
         value, loss, penalty = map(float, score[:3])
         cov = score.cov[np.ix_(mask, mask)]
         self.score = Score(value, loss, penalty, score.theta[mask], cov, Status.OK)
-        names = [name for name, free in zip(shared.parameter_names, mask, strict=True) if free]
+        names = analysis.parameter_names(mask)
         self.params = pd.Series(self.score.theta, names, copy=True)
         self.bse = pd.Series(np.sqrt(np.maximum(np.diagonal(cov), 0)), names)
 
@@ -90,14 +88,14 @@ class Fit:
     @property
     def weights(self) -> pd.Series:
         """Each row's final weight: sampling, treatment and censoring together."""
-        weights = self._shared.weighting.weights / self._shared.counts
+        weights = self._analysis.weighting.weights / self._analysis.frequency
         return self._by_row(weights[:, None], ["weight"])["weight"]
 
     @property
     def propensity(self) -> pd.DataFrame:
         """Each row's probability of each arm, after any truncation."""
-        labels = self._arms().labels
-        return self._by_row(self._shared.weighting.report.propensity, labels)
+        labels = self._analysis.design.assigned_arms().labels
+        return self._by_row(self._analysis.weighting.report.propensity, labels)
 
     def cov_params(self) -> pd.DataFrame:
         return pd.DataFrame(self.score.cov, self.params.index, self.params.index, copy=True)
@@ -137,58 +135,28 @@ class Fit:
                 value a period, by default never and always. The first is the reference. Long data
                 get a mean for each period, or the risk by the last if follow-up ends at an event.
         """
-        shared, plan = self._shared, scenarios(self._shared, self._mask, at)
-        checked = effects.checked_contrast(contrast, reference, plan)
-        labels, groups = effects.subgroups(shared, by)
-        means, influence = averages.with_influence(
-            shared, self._theta, self._influence, plan, groups
-        )
-        common = (means, influence, effects.mean_range(shared), alpha)
-        figures = {
-            "mean": effects.mean_figures(*common),
-            contrast: effects.contrast_figures(checked, *common),
-        }
-        if by is not None:
-            effects.warn_of_alike_subgroups(shared, self._mask, by, checked.gaps(means)[0])
-        return effects.tidy(
-            shared, plan, labels, checked.reference, figures, effects.reported_periods(shared)
-        )
+        options = {"at": at, "reference": reference, "by": by, "alpha": alpha}
+        question = Question.of_effects(self._analysis, self._mask, contrast, **options)
+        return question.from_fit(self._theta, self._influence)
 
     @in_float64
     def survival(
-        self, at: Any = None, *, reference: Any = None, by: str | None = None, alpha: float = 0.05
+        self,
+        at: Any = None,
+        *,
+        times: Any = None,
+        reference: Any = None,
+        by: str | None = None,
+        alpha: float = 0.05,
     ) -> pd.DataFrame:
         """For each regime and period, the chance of no event so far, and the contrasts of risk.
 
         `quantity` is `"survival"`, `"risk_difference"` or `"risk_ratio"`. The arguments are those
         of `effects`. It needs long data whose 0/1 outcome ends follow-up.
         """
-        shared = self._shared
-        if not shared.sample.ends_at_event or effects.mean_range(shared) != (0, 1):
-            raise InputError(
-                "survival() needs long data and family='binomial', with an outcome on every row "
-                "that is 1 only on the last row of a person who has the event."
-            )
-        plan = scenarios(shared, self._mask, at)
-        difference, ratio = (
-            effects.checked_contrast(n, reference, plan) for n in ("difference", "ratio")
-        )
-        labels, groups = effects.subgroups(shared, by)
-        risks, influence = averages.with_influence(
-            shared, self._theta, self._influence, plan, groups
-        )
-        figures = {
-            "survival": effects.mean_figures(1 - risks, influence, (0, 1), alpha),
-            "risk_difference": effects.contrast_figures(
-                difference, risks, influence, (0, 1), alpha
-            ),
-            "risk_ratio": effects.contrast_figures(ratio, risks, influence, (0, 1), alpha),
-        }
-        if by is not None:
-            effects.warn_of_alike_subgroups(shared, self._mask, by, difference.gaps(risks)[0])
-        return effects.tidy(
-            shared, plan, labels, ratio.reference, figures, [*range(risks.shape[1])]
-        )
+        options = {"at": at, "reference": reference, "by": by, "alpha": alpha}
+        question = Question.of_survival(self._analysis, self._mask, times, **options)
+        return question.from_fit(self._theta, self._influence)
 
     @in_float64
     def predict(self, frame: Any = None) -> pd.DataFrame:
@@ -197,57 +165,56 @@ class Fit:
         A row that lacks a covariate gets NaN. A dose or a history has one column, for the row's
         own treatment. An outcome in categories has a column for each arm and category.
         """
-        shared, family = self._shared, averages.family_with_mean(self._shared)
+        analysis, family = self._analysis, averages.family_with_mean(self._analysis)
         if frame is None:
-            means = averages.predicted(shared, family, self._theta, shared.units.x).value
+            means = averages.predicted(analysis, family, self._theta, analysis.units.x).value
             return self._by_row(means.reshape(len(means), -1), self._mean_names(means.shape[-1]))
-        index, complete, x = new_rows(shared.sample, self._mask, frame)
-        found = averages.predicted(
-            shared, family, self._theta, x if len(x) else shared.units.x[:1]
-        ).value
+        index, complete, x = new_rows(analysis.design, self._mask, frame)
+        found = averages.predicted(analysis, family, self._theta, x).value
         means = np.full((len(index), found[0].size), np.nan)
-        means[complete] = found.reshape(len(found), -1)[: len(x)]
+        means[complete] = found.reshape(len(found), -1)[: complete.sum()]
         return pd.DataFrame(means, index, self._mean_names(found.shape[-1]))
 
     def diagnostics(self) -> Diagnostics:
         """Effective sample sizes, the largest weights, and covariate balance."""
-        return diagnostics(self._shared)
+        return diagnostics(self._analysis)
 
     @in_float64
     def matrices(self) -> Matrices:
         """The paper's A, B, I1, I2, Lambdas, Cs and Ds, in the order of `params`."""
-        shared = self._shared
-        job = exact_job(shared.model, shared.units, shared.method, 1)
-        return free_matrices(fit_shared(job), self._mask)
+        analysis = self._analysis
+        job = exact_job(analysis.model, analysis.units, analysis.method, 1)
+        return analysis.design.matrices(free_matrices(fit_shared(job), self._mask))
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        return fit_summary(self._shared, self.formula, self.score, self.to_frame(alpha), alpha)
+        return fit_summary(self._analysis, self.formula, self.score, self.to_frame(alpha), alpha)
 
     def plot_overlap(self, arm: Any = None, *, ax: Any = None) -> Any:
         """The propensity of one arm, by default the treated or the last, within each arm."""
-        arms = self._arms()
+        arms = self._analysis.design.assigned_arms()
         shown = (
             arms.position(arm) if arm is not None else -1 if arms.treated is None else arms.treated
         )
         values = self.propensity.iloc[:, shown].rename(f"{arms.column} = {arms.labels[shown]}")
-        return plots.overlap(values, self._shared.units.arm, arms.labels, ax)
+        return plots.overlap(values, self._analysis.units.arm, arms.labels, ax)
 
     def plot_balance(self, *, ax: Any = None) -> Any:
         """Standardised differences in the confounders, before and after weighting.
 
         For a dose they are correlations, and for a history the mean over its periods.
         """
-        table, steps = self.diagnostics().balance, self._shared.sample.steps
-        return plots.balance(table, bool(steps) and steps[0].arms is None, ax)
+        table = self.diagnostics().balance
+        return plots.balance(table, self._analysis.design.is_dose, ax)
 
     def plot_weights(self, *, ax: Any = None) -> Any:
         """The mean and the spread of a dose's or a history's weights, in each period."""
-        shared = self._shared
-        if (ratios := shared.weighting.report.untruncated) is None:
+        analysis = self._analysis
+        if (ratios := analysis.weighting.report.untruncated) is None:
             raise InputError("plot_weights() is for a dose or a history. Use plot_overlap().")
-        by_period = {label: ratios[rows] for label, rows in balance.by_period(shared)}
-        return curves.weights(by_period, shared.sample.request.time, ax)
+        by_period = {label: ratios[rows] for label, rows in analysis.design.strata()}
+        return curves.weights(by_period, analysis.design.time, ax)
 
+    @in_float64
     def plot_effects(
         self,
         contrast: Contrast = "difference",
@@ -262,24 +229,20 @@ class Fit:
 
         A dose gets its response curve, and an outcome in every period each regime's mean over time.
         """
-        table = self.effects(contrast, reference=reference, by=by, at=at, alpha=alpha)
-        sample, means = self._shared.sample, table[table["quantity"] == "mean"]
-        label = f"Mean {sample.response} ({100 * (1 - alpha):g}% interval)"
-        if "time" in table and table["time"].nunique() > 1:
-            return curves.bands(means, "time", str(sample.request.time), label, by, ax)
-        if sample.request.is_dose and not isinstance(at, Mapping):
-            return curves.bands(means, "arm", sample.steps[0].column, label, by, ax)
-        return plots.effects(table, sample.response, by, 1 - alpha, ax)
+        options = {"at": at, "reference": reference, "by": by, "alpha": alpha}
+        question = Question.of_effects(self._analysis, self._mask, contrast, **options)
+        table = question.from_fit(self._theta, self._influence)
+        return figures.of_effects(self._analysis.design, question, table, ax)
 
+    @in_float64
     def plot_survival(
         self, at: Any = None, *, by: str | None = None, alpha: float = 0.05, ax: Any = None
     ) -> Any:
         """Each regime's survival curve, with its interval."""
-        table, sample = self.survival(at, by=by, alpha=alpha), self._shared.sample
-        label = f"Chance of no {sample.response} ({100 * (1 - alpha):g}% interval)"
-        return curves.bands(
-            table[table["quantity"] == "survival"], "time", str(sample.request.time), label, by, ax
-        )
+        options = {"at": at, "reference": None, "by": by, "alpha": alpha}
+        question = Question.of_survival(self._analysis, self._mask, None, **options)
+        table = question.from_fit(self._theta, self._influence)
+        return figures.of_survival(self._analysis.design, question, table, ax)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -289,27 +252,18 @@ class Fit:
 
     def _by_row(self, values: np.ndarray, names: Any) -> pd.DataFrame:
         """In the data's own order."""
-        sample = self._shared.sample
-        table = pd.DataFrame(
-            values,
-            sample.frame.index,
-            names if isinstance(names, pd.Index) else [*names],
-            copy=True,
+        design = self._analysis.design
+        names = names if isinstance(names, pd.Index) else [*names]
+        return (
+            pd.DataFrame(values, design.frame.index, names)
+            .iloc[np.argsort(design.positions, kind="stable")]
+            .copy()
         )
-        return table if sample.positions is None else table.iloc[np.argsort(sample.positions)]
 
     def _mean_names(self, n_entries: int) -> pd.Index:
-        sample = self._shared.sample
-        labels = list(sample.arms.labels) if sample.arms else ["mean"]
+        design = self._analysis.design
+        labels = list(design.arm_labels or ["mean"])
         if n_entries == 1:
             return pd.Index(labels)
-        categories = sample.categories or range(n_entries)
+        categories = design.response.categories or range(n_entries)
         return pd.MultiIndex.from_product([labels, categories], names=["arm", "category"])
-
-    def _arms(self) -> Arms:
-        if (arms := self._shared.sample.arms) is None:
-            raise InputError(
-                "A dose or a history has no one propensity. See weights, diagnostics() and "
-                "plot_weights()."
-            )
-        return arms

@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from jaxic._analysis.shared import Analysis, Shared
+from jaxic._analysis.shared import Analysis, FittedAnalysis
 from jaxic._base.status import Status
 from jaxic._criteria.candidate import Score
-from jaxic._frames import rank
+from jaxic._formulas import rank
 from jaxic._search import strategies
 from jaxic._search.job import is_tabulated
 from jaxic._search.scorer import Scorer
@@ -24,7 +24,7 @@ def settled(plan: Plan, analysis: Analysis) -> Plan:
     """The plan with a search in place of "auto"."""
     if plan.search != "auto" or isinstance(plan.space, Listed):
         return plan
-    _, method, model, units = analysis
+    method, model, units = analysis.method, analysis.model, analysis.units
     limit = _QUICK_CANDIDATES
     if not is_tabulated(model, units, method, limit):
         limit = min(limit, max(_QUICK_CANDIDATE_ROWS // len(units.y), plan.expected))
@@ -32,18 +32,18 @@ def settled(plan: Plan, analysis: Analysis) -> Plan:
     return Plan(plan.space, "stepwise" if sets is None else "exhaustive", sets)
 
 
-def unidentified(shared: Shared, masks: np.ndarray) -> np.ndarray:
+def unidentified(analysis: FittedAnalysis, masks: np.ndarray) -> np.ndarray:
     """The outcome model alone can identify a DR candidate. The observed data must do so too."""
-    return rank.collinear(shared.sample.factor, masks[:, : shared.sample.factor.shape[1]])
+    return rank.collinear(analysis.design.factor, masks[:, : analysis.design.factor.shape[1]])
 
 
-def run(plan: Plan, shared: Shared, scorer: Scorer) -> tuple[pd.DataFrame, np.ndarray]:
+def run(plan: Plan, analysis: FittedAnalysis, scorer: Scorer) -> tuple[pd.DataFrame, np.ndarray]:
     """The ranking, and the best candidate's mask."""
     scored: list[tuple[np.ndarray, ...]] = []
 
     def values_of(sets: np.ndarray) -> np.ndarray:
         masks = plan.space.masks(sets)
-        score = _with_failures(scorer.scores(masks), unidentified(shared, masks))
+        score = _with_failures(scorer.scores(masks), unidentified(analysis, masks))
         scored.append((sets, masks, *score[:3], score.status))
         return score.value
 

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from jaxic._analysis.fit import Fit
-from jaxic._analysis.shared import Shared
+from jaxic._analysis.shared import FittedAnalysis
 from jaxic._analysis.stability import Bootstrap, bootstrap_selection
 from jaxic._analysis.summaries import joined, selection_summary
 from jaxic._base.errors import InputError, check_count
@@ -25,9 +25,11 @@ class Selection:
         search: The search that ran, which is never `"auto"`.
     """
 
-    def __init__(self, table: pd.DataFrame, best: Fit, plan: Plan, shared: Shared) -> None:
+    def __init__(
+        self, table: pd.DataFrame, best: Fit, plan: Plan, analysis: FittedAnalysis
+    ) -> None:
         self.table, self.best, self.search = table, best, plan.search
-        self._plan, self._shared = plan, shared
+        self._plan, self._analysis = plan, analysis
 
     def to_frame(self) -> pd.DataFrame:
         """`table` with text in place of tuples and statuses, for writing to a file."""
@@ -39,12 +41,12 @@ class Selection:
     def summary(self, top: int = 5, alpha: float = 0.05) -> Summary:
         """The `top` of the ranking, and the best candidate's summary."""
         check_count("top", top)
-        ranking = selection_summary(self._shared, self.table, self.search, top)
+        ranking = selection_summary(self._analysis, self.table, self.search, top)
         return ranking.then(self.best.summary(alpha))
 
     def bootstrap(self, n: int = 500, *, seed: int = 0) -> Bootstrap:
         """Repeat the nuisance fits and the search on `n` resamples of rows, people or clusters."""
-        return bootstrap_selection(self._shared, self.best.terms, self._plan, n, seed)
+        return bootstrap_selection(self._analysis, self.best.terms, self._plan, n, seed)
 
     def plot_ranking(self, top: int = 15, *, ax: Any = None) -> Any:
         """The best candidates' criterion, loss and penalty, and terms, on three stacked axes."""
@@ -55,7 +57,7 @@ class Selection:
         ):
             raise InputError("plot_ranking draws on three axes, as from plt.subplots(3).")
         table = self.table[self.table["status"] == Status.OK].head(top)
-        label = self._shared.method.label
+        label = self._analysis.method.label
         return plots.ranking(table, self._plan.space.names, label, ax)
 
     def __repr__(self) -> str:

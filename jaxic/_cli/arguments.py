@@ -145,12 +145,15 @@ def _add_model(command: argparse.ArgumentParser) -> None:
         help="for a dose or a history, which is stabilised by default",
     )  # fmt: skip
     add("--truncate", "NUMBER", "hold propensities between this and one minus this", float)
-    _choice(group, "--missing", choices.MISSING, "what to do with incomplete rows; default drop")
+    _choice(group, "--missing", ("drop", "raise"), "what to do with incomplete rows; default drop")
 
-    add = _adder(command.add_argument_group("long data"))
+    group = command.add_argument_group("long data")
+    add = _adder(group)
     add("--id", "COLUMN", "each row's person")
     add("--time", "COLUMN", "numbers or dates that order a person's rows")
     add("--dropout", "COLUMN", "1 on a person's last row before loss; --censoring gives its model")
+    _choice(group, "--outcome-kind", choices.OUTCOME_KINDS, "by default inferred")
+    _choice(group, "--pattern", choices.PATTERNS, "how the treatment changes; by default inferred")
 
 
 def _add_search(command: argparse.ArgumentParser) -> None:

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxic._base.errors import InputError
 from jaxic._cli.delimited import Row
 from jaxic._cli.usage import Usage
-from jaxic._frames.columns import ISO_DATE
+from jaxic._tables.columns import ISO_DATE
 
 # "None" is absent because it is a common label. ".a" to ".z" are Stata's and SAS's codes.
 _MISSING = re.compile(r"|\.[a-z_]?|na|n/a|#n/a|nan|<na>|null", re.IGNORECASE)

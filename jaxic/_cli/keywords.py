@@ -7,16 +7,17 @@ import pandas as pd
 
 from jaxic._base.errors import InputError
 from jaxic._cli.usage import treatments
-from jaxic._frames.columns import column
 from jaxic._likelihoods.binary import Binomial
 from jaxic._likelihoods.families import Gaussian
 from jaxic._likelihoods.robust import DensityPower, GammaDivergence
+from jaxic._tables.columns import column
 from jaxic._weighting.known import KnownPropensity
 
 _UNCHANGED = (
     "treatment", "confounders", "criterion", "propensity", "outcome_model", "estimator", "risk",
     "small_sample", "cluster", "weights", "offset", "trials", "censoring", "stabilize", "truncate",
-    "missing", "frequency", "id", "time", "dropout", "keep", "candidates", "search",
+    "missing", "frequency", "id", "time", "dropout", "outcome_kind", "pattern", "keep",
+    "candidates", "search",
 )  # fmt: skip
 
 

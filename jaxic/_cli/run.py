@@ -12,13 +12,13 @@ from jaxic import __version__
 from jaxic._analysis.api import fit, select
 from jaxic._analysis.fit import Fit
 from jaxic._analysis.selection import Selection
-from jaxic._base.errors import InputError
+from jaxic._base.errors import InputError, warn
 from jaxic._base.optional import require
 from jaxic._cli import keywords, writing
 from jaxic._cli.checks import requested_plots
 from jaxic._cli.usage import treatments
-from jaxic._frames.columns import column
 from jaxic._report.text import page
+from jaxic._tables.columns import column
 
 
 def run(options: argparse.Namespace, frame: pd.DataFrame) -> tuple[str, dict[Path, bytes]]:
@@ -75,7 +75,20 @@ def run(options: argparse.Namespace, frame: pd.DataFrame) -> tuple[str, dict[Pat
         resampled = selection.bootstrap(options.bootstrap, seed=options.seed or 0)
         tables["inclusion"] = resampled.inclusion.rename_axis("term").reset_index()
         tables["bootstrap_effects"] = resampled.effects(**contrast)
+        tables["bootstrap_coefficients"] = resampled.to_frame(options.alpha)
+        rates = dict(zip(resampled.models["terms"], resampled.models["rate"], strict=True))
+        chosen = [rates.get(terms, 0.0) for terms in selection.table["terms"].iloc[: options.top]]
+        tables["ranking"] = tables["ranking"].assign(bootstrap_rate=chosen)
+        if options.table == "survival":
+            tables["bootstrap_survival"] = resampled.survival(reference=reference, **common)
+        if options.table in ("balance", "periods"):
+            warn(
+                f"The {options.table} table is of the weights alone, so --bootstrap does not "
+                "change it."
+            )
         draw["inclusion"] = resampled.plot_inclusion
+        draw["effects"] = lambda: resampled.plot_effects(**contrast)
+        draw["survival"] = lambda: resampled.plot_survival(**common)
     images = {path: _image(draw[kind](), path) for kind, path in plots}
     return _report(options, selection, best, tables), images
 
@@ -87,7 +100,8 @@ def _report(
     tables: dict[str, pd.DataFrame],
 ) -> str:
     if options.format == "csv":
-        return writing.as_csv(tables[options.table or next(iter(tables))])
+        name = options.table or next(iter(tables))
+        return writing.as_csv(tables.get(f"bootstrap_{name}", tables[name]))
     if options.format == "json":
         facts = {
             "jaxic": __version__,
@@ -96,6 +110,7 @@ def _report(
             "criterion": best.criterion,
             "target": options.target or "ATE",
             "search": selection.search if selection else None,
+            "measure": tables["effects"].attrs["measure"],
             "rows_used": best.nobs,
             "rows_dropped": best.n_dropped,
             "score": {name: getattr(best.score, name) for name in ("value", "loss", "penalty")},
@@ -103,7 +118,11 @@ def _report(
         return writing.as_json(facts, tables)
     alpha = options.alpha
     summary = selection.summary(options.top or 10, alpha) if selection else best.summary(alpha)
-    summary = summary.then(page("Effects in the target population", (), [tables["effects"]]))
+    measure = tables["effects"].attrs["measure"]
+    title = "Effects in the target population" + f", where a mean is a {measure}" * (
+        measure != "mean"
+    )
+    summary = summary.then(page(title, (), [tables["effects"]]))
     if "inclusion" in tables:
         resampled = [tables["inclusion"], tables["bootstrap_effects"]]
         summary = summary.then(page("Bootstrap of the whole selection", (), resampled))

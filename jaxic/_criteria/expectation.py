@@ -14,7 +14,7 @@ from jaxic._data.units import Units
 from jaxic._likelihoods import quadrature
 from jaxic._likelihoods.quadrature import Accuracy, Grid
 from jaxic._likelihoods.support import Continuous
-from jaxic._runtime.blocks import map_rows, thinned
+from jaxic._runtime.blocks import map_rows
 from jaxic._runtime.trees import one_row
 
 EXACT = Accuracy(0.0, 0.0)  # type: ignore[arg-type]
@@ -110,7 +110,7 @@ def cut_normal_accuracy(stack: Stack) -> Accuracy:
         ends = ndtr((jnp.stack([units.y.min(), units.y.max()]) - mean) * jax.lax.rsqrt(variance))
         return jnp.abs(whole), jnp.abs(whole + jnp.log(ends[1] - ends[0]))
 
-    if (masses := jax.vmap(is_cut)(thinned(units, 8))) is None:
+    if (masses := jax.vmap(is_cut)(units)) is None:
         return EXACT
     cut = (masses[0].mean() > 0.01) & (masses[1].mean() < masses[0].mean() / 4)
     return Accuracy(1.0 * cut, 1.0 * cut)

@@ -111,3 +111,25 @@ def usable_status(block: Block, is_regression: bool) -> Array:
     status = block.status
     usable = (status == Status.SEPARATED) | (is_regression & (status == Status.NOT_IDENTIFIED))
     return jnp.where(usable, jnp.int32(Status.OK), status)
+
+
+def joined(blocks: Block) -> Block:
+    """Unrelated blocks, given along a leading axis, as one whose params have a row for each."""
+    count = len(blocks.influence)
+
+    def together(leaf: Array) -> Array:
+        """Numbers add up, vectors follow each other, and matrices lie along a diagonal."""
+        if leaf.ndim < 3:
+            return leaf.sum() if leaf.ndim == 1 else leaf.ravel()
+        own = jnp.eye(count, dtype=bool)[:, None, :, None]
+        return jnp.where(own, leaf[:, :, None], 0.0).reshape(count * leaf.shape[1], -1)
+
+    fitted = jax.tree.map(together, blocks.fitted)
+    status = first_status(
+        ((blocks.status == Status.SEPARATED).any(), Status.SEPARATED), (True, blocks.status.max())
+    )
+    return Block(
+        jax.vmap(lambda params: ravel_pytree(params)[0])(blocks.params),
+        fitted._replace(root=fitted.root._replace(status=status)),
+        jnp.moveaxis(blocks.influence, 0, 1).reshape(blocks.influence.shape[1], -1),
+    )

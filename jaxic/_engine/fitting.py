@@ -17,7 +17,7 @@ from jaxic._engine.linalg import Basis, conditioning, orthonormalize
 from jaxic._engine.newton import Local, Root, newton, quadratic_step
 from jaxic._engine.optimizers import descend
 from jaxic._engine.structure import is_quadratic
-from jaxic._runtime.blocks import sum_blocks, weighted_sample
+from jaxic._runtime.blocks import map_rows, sum_blocks
 from jaxic._runtime.trees import choose, one_row
 
 
@@ -151,8 +151,8 @@ def params_of(fitted: Fitted) -> Array:
 
 
 def _whitening(psi: Function, params: Array, units: PyTree, weights: Array) -> Basis:
-    units, weights = weighted_sample(units, weights)
-    return conditioning(weights[:, None] * jax.vmap(psi, (None, 0))(params, units))
+    params, rows = jax.lax.stop_gradient((params, (units, weights)))
+    return conditioning(map_rows(lambda row: row[1] * psi(params, row[0]), rows))
 
 
 def _with_restart(attempt: Callable[[Array], Fitted], start: Array) -> Fitted:

@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 
 from jaxic._base.types import Function
-from jaxic._runtime.blocks import weighted_sample
 
 # A column is dependent when this small a share of it lies outside the span of those before it.
 DEPENDENT = 1e-10
@@ -86,21 +85,21 @@ def _peeled(eliminate: Function, state: tuple[Array, Array]) -> Any:
 def conditioning(matrix: Array) -> Basis:
     """Coordinates in which the columns are orthonormal to within a factor of about two.
 
-    Signed sums of rows keep the columns' geometry that well, and every exact dependence.
+    Signed sums of rows keep the columns' geometry that well, and every exact dependence. Every row
+    takes part, since a sample of them could keep step with the periods of long data.
     """
     (n, p), matrix = matrix.shape, jax.lax.stop_gradient(matrix)  # no result depends on a basis
     height = _SUMS_A_COLUMN * p
     if p <= _NARROW or n <= 2 * height:
         return orthonormalize(matrix).basis
     groups = jnp.pad(matrix, ((0, -n % height), (0, 0))).reshape(-1, height, p)
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(groups), height, 1))
+    signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), (len(groups), height, 1))
     return orthonormalize((groups * signs).sum(0)).basis
 
 
 def least_squares(x: Array, y: Array, weights: Array) -> Array:
     """Weighted least-squares coefficients, zero on columns that repeat earlier ones."""
-    sample, sampled_weights = weighted_sample(x, weights)
-    to_params = conditioning(sample * jnp.sqrt(sampled_weights)[:, None]).to_params
+    to_params = conditioning(x * jnp.sqrt(weights)[:, None]).to_params
     columns = x @ to_params
     inverse = invert_symmetric((columns.T * weights) @ columns).matrix
     coordinates = inverse @ ((y * weights) @ columns)

@@ -20,7 +20,6 @@ from jaxic._likelihoods import quadrature
 from jaxic._likelihoods.protocol import AbstractLikelihood, Loss
 from jaxic._likelihoods.quadrature import LogDensity
 from jaxic._likelihoods.support import COUNTS, Support
-from jaxic._runtime.blocks import thinned
 from jaxic._runtime.functions import describe
 from jaxic._runtime.trees import is_traced
 
@@ -178,7 +177,7 @@ class IndexModel(AbstractLikelihood):
 
     def basis(self, x: Array, weights: Array) -> Basis:
         """The design's columns become roughly uncorrelated, with unit mean square."""
-        x, weights = jax.lax.stop_gradient(thinned((x, weights)))
+        x, weights = jax.lax.stop_gradient((x, weights))
         rows = x * jnp.sqrt(weights)[..., None]
         basis = conditioning(jnp.moveaxis(rows, 0, -2).reshape(-1, x.shape[-1]))
         size = jnp.sqrt(jnp.where(weights.any(), weights.sum(), 1.0))

@@ -16,7 +16,6 @@ from jaxic._likelihoods.inference import with_support
 from jaxic._likelihoods.protocol import AbstractOutcome
 from jaxic._likelihoods.quadrature import LogDensity, Shared, first_counts
 from jaxic._likelihoods.support import COUNTS, Support
-from jaxic._runtime.blocks import weighted_sample
 from jaxic._runtime.trees import is_traced
 
 _TAIL_REACH = 6
@@ -60,7 +59,7 @@ class Regression(AbstractOutcome):
         return jax.lax.stop_gradient(each)
 
     def bases(self, units: Units) -> Basis:
-        return self._by_arm(lambda *arm: self.family.basis(*weighted_sample(*arm)), units)
+        return self._by_arm(self.family.basis, units)
 
     def _by_arm(self, function: Function, units: Units) -> PyTree:
         """`function` of each arm's design and weights."""

@@ -23,7 +23,8 @@ from jaxic._weighting.arms import Arms
 from jaxic._weighting.balanced import Balanced
 from jaxic._weighting.censoring import Censored
 from jaxic._weighting.classes import classes_for
-from jaxic._weighting.doses import Density, Doses, own_factor
+from jaxic._weighting.doses import Doses
+from jaxic._weighting.factors import Density, own_factor
 from jaxic._weighting.histories import Histories
 from jaxic._weighting.known import Known, KnownPropensity
 from jaxic._weighting.protocol import AbstractWeighting
@@ -137,9 +138,11 @@ def _ratios(model: Model, density: Density, unit: Units) -> AbstractWeighting:
         raise InputError(
             "With a Density, give the numerator's model: stabilize=jaxic.Density(...)."
         )
-    factors = {"propensity": own_factor(density, "propensity", True, unit)}
+    factors = {"propensity": own_factor(density, "propensity", unit.given, unit.z, divides=True)}
     if isinstance(model.stabilize, Density):
-        factors["numerator"] = own_factor(model.stabilize, "numerator", False, unit)
+        factors["numerator"] = own_factor(
+            model.stabilize, "numerator", unit.given, unit.z, divides=False
+        )
     return (Doses if unit.person is None else Histories)(factors, None, model.truncate)
 
 

@@ -11,8 +11,8 @@ from jaxic._likelihoods.known import KnownOutcome
 from jaxic._likelihoods.likelihood import Likelihood
 from jaxic._likelihoods.outcome import Outcome
 from jaxic._runtime.trees import Node
-from jaxic._weighting.classes import Propensity
-from jaxic._weighting.doses import Density
+from jaxic._weighting.classes import OnDesign, Propensity
+from jaxic._weighting.factors import Density
 from jaxic._weighting.known import KnownPropensity
 from jaxic._weighting.protocol import AbstractWeighting
 
@@ -56,7 +56,9 @@ class Model(Node):
                 f"likelihood must be a jaxic.Likelihood or a jaxic.Family, not {self.likelihood!r}."
             )
         check_optimizer(self.optimizer)
-        if not isinstance(self.propensity, Node):
+        if not isinstance(
+            self.propensity, Propensity | KnownPropensity | Density | OnDesign | AbstractWeighting
+        ):
             check_choice("propensity", self.propensity, PROPENSITIES)
         if not isinstance(self.stabilize, Density):
             if self.stabilize not in (True, False, None):

@@ -1,6 +1,7 @@
 """Figures over time or over a dose."""
 
 import itertools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,26 +15,38 @@ _MARKED_POINTS = 12
 
 
 def bands(
-    table: pd.DataFrame, along: str, x_label: str, y_label: str, by: str | None, ax: Any
+    table: pd.DataFrame,
+    along: str,
+    x_label: str,
+    y_label: str,
+    names: Mapping[str, str | None],
+    ax: Any,
+    steps: bool = False,
 ) -> Any:
-    """A curve of `estimate` along one column, for each value of the other keys."""
+    """A curve of `estimate` along one column, for each value of the other keys.
+
+    The legend calls a key by its entry in `names`, if it has one. With `steps`, a curve and its
+    band hold each value until the next.
+    """
     ax = axes_for(ax, 6.0, 3.8)
-    keys = [name for name in ("subgroup", "category", "arm") if name in table and name != along]
+    keys = [key for key in ("subgroup", "time", "category", "arm") if key in table and key != along]
     parts = list(table.groupby(keys, sort=False)) if keys else [((), table)]
     looks = zip(itertools.cycle(PALETTE), itertools.cycle(_STYLES))
-    for (key, part), (colour, style) in zip(parts, looks, strict=False):
+    for (values, part), (colour, style) in zip(parts, looks, strict=False):
         part = part.sort_values(along) if along == "arm" else part
-        names = [f"{by} = " * (k == "subgroup") + plain(v) for k, v in zip(keys, key, strict=True)]
-        x, marker = list(part[along]), "o" if len(part) <= _MARKED_POINTS else ""
-        ax.fill_between(x, part["lower"], part["upper"], color=colour, alpha=0.15, linewidth=0)
-        ax.plot(
-            x,
-            part["estimate"],
-            marker + style,
-            color=colour,
-            markersize=3.5,
-            label=in_legend(", ".join(names)),
+        pairs = zip(map(names.get, keys), values, strict=True)
+        label = in_legend(
+            ", ".join(f"{name} = " * bool(name) + _short(value) for name, value in pairs)
         )
+        x, marker = list(part[along]), "o" if len(part) <= _MARKED_POINTS else ""
+        band = {"color": colour, "alpha": 0.15, "linewidth": 0, "step": "post" if steps else None}
+        ax.fill_between(x, part["lower"], part["upper"], **band)
+        line = {
+            "color": colour,
+            "markersize": 3.5,
+            "drawstyle": "steps-post" if steps else "default",
+        }
+        ax.plot(x, part["estimate"], marker + style, label=label, **line)
     ax.set_xlabel(shown(x_label, 60))
     ax.set_ylabel(shown(y_label, 40))
     _whole_ticks(ax, table[along])
@@ -68,6 +81,10 @@ def weights(by_period: dict[Any, np.ndarray], time: str | None, ax: Any) -> Any:
     axis.set_major_formatter("{x:g}")
     axis.set_minor_locator(ticker.NullLocator())
     return ax
+
+
+def _short(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else plain(value)
 
 
 def _whole_ticks(ax: Any, values: pd.Series) -> None:

@@ -183,19 +183,10 @@ def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     return jax.lax.fori_loop(0, layout.needed, fill, empty)
 
 
-def thinned(rows: PyTree, limit: int = 8192) -> PyTree:
-    """Evenly spaced rows: enough to choose coordinates, which change no result."""
+def thinned(rows: PyTree, limit: int) -> PyTree:
+    """Evenly spaced rows, for a start value that a pass over all of them then confirms."""
     stride = -(-row_count(rows) // limit)
     return jax.tree.map(lambda leaf: leaf[::stride], rows)
-
-
-def weighted_sample(rows: PyTree, weights: Array, limit: int = 8192) -> tuple[PyTree, Array]:
-    """The same, from among the rows whose weight is not zero."""
-    if len(weights) <= limit:
-        return rows, weights
-    counted = jnp.cumsum(weights != 0)
-    taken = jnp.searchsorted(counted, 1 + jnp.arange(limit) * counted[-1] // limit)
-    return jax.tree.map(lambda leaf: leaf[taken], (rows, weights))
 
 
 def cluster_codes(labels: Array) -> Array:

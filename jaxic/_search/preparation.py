@@ -103,7 +103,7 @@ def with_optimizer(problem: Problem, optimizer: object) -> Problem:
 def raise_for_failure(prepared: Prepared) -> None:
     """Raise if something that every candidate depends on has failed."""
     nuisance, problem, model = prepared.nuisance, prepared.problem, prepared.job.model
-    titles = {n: part.title for n, part in model.weighting.descriptions(prepared.job.units).items()}
+    titles = model.weighting.titles()
     titles["outcome"] = model.outcome.title if model.outcome else ""
     for name, unnormalized in nuisance.unnormalized.items():
         if np.asarray(unnormalized):

@@ -19,7 +19,6 @@ from jaxic._runtime.trees import is_traced
 from jaxic._weighting.classes import VANISHING, Classes
 from jaxic._weighting.protocol import (
     AbstractWeighting,
-    Description,
     NuisanceFit,
     Params,
     Report,
@@ -112,8 +111,8 @@ class Arms(AbstractArms):
             "propensity": block.fitted.influence(unit.weight * self.equations(block.params, unit))
         }
 
-    def descriptions(self, units: Units) -> dict[str, Description]:
-        return {"propensity": self.classes.description("propensity", units.z)}
+    def titles(self) -> dict[str, str]:
+        return {"propensity": self.classes.title("propensity")}
 
     def width(self, units: Units) -> int | None:
         return units.z.shape[1] if self.classes.is_regression else None

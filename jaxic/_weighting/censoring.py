@@ -15,7 +15,6 @@ from jaxic._runtime.trees import is_traced
 from jaxic._weighting.classes import classes_for
 from jaxic._weighting.protocol import (
     AbstractWeighting,
-    Description,
     Layer,
     NuisanceFit,
     Params,
@@ -60,9 +59,8 @@ class Censored(Layer):
         )
         return inner._replace(inverse=inner.inverse * seen, observed=inner.observed * seen)
 
-    def descriptions(self, units: Units) -> dict[str, Description]:
-        own = self.classes.description("censoring", units.censoring_z)
-        return super().descriptions(units) | {"censoring": own}
+    def titles(self) -> dict[str, str]:
+        return super().titles() | {"censoring": self.classes.title("censoring")}
 
     def width(self, units: Units) -> int | None:
         inner = self.inner.width(units)

@@ -17,7 +17,6 @@ from jaxic._engine import inputs
 from jaxic._engine.block import Block, fit_block, usable_status
 from jaxic._engine.fitting import Solver
 from jaxic._likelihoods.special import softplus
-from jaxic._runtime.blocks import thinned
 from jaxic._runtime.functions import (
     Bound,
     checked_function,
@@ -30,7 +29,7 @@ from jaxic._runtime.functions import (
 from jaxic._runtime.padding import with_columns
 from jaxic._runtime.precision import as_floats
 from jaxic._runtime.trees import Node, first_status
-from jaxic._weighting.protocol import Description, NuisanceFit
+from jaxic._weighting.protocol import NuisanceFit
 
 # At the limit of a separated fit, a vanishing probability is far below this.
 VANISHING = 1e-6
@@ -103,10 +102,9 @@ class Classes(Node):
         )
         return NuisanceFit(block, status, self._unnormalized(block, z))
 
-    def description(self, name: str, z: PyTree) -> Description:
-        if self.is_regression:
-            return Description(f"The {name} model", z)
-        return Description(f"The {name} model's {describe(self.log_e, 'log_e')}")
+    def title(self, name: str) -> str:
+        function = "" if self.is_regression else f"'s {describe(self.log_e, 'log_e')}"
+        return f"The {name} model{function}"
 
     def widened(self, z: Any, width: int) -> tuple["Classes", Any]:
         init = with_columns(self.init, self.init.shape[1] + width - z.shape[1])
@@ -127,9 +125,9 @@ class Classes(Node):
             chances = jax.vmap(lambda row: self.chances(alpha, row[0]))(rows)
             return (jnp.abs(chances.sum(1) - 1) > 1e-8).any()
 
-        # The fault may leave the fit with no finite value. A few rows at the start then name it.
+        # The fault may leave the fit with no finite value. The start values then name it.
         rows = (z, block.influence)
-        return at(block.params, rows) | at(self.init, thinned(rows, 8))
+        return at(block.params, rows) | at(self.init, rows)
 
 
 def classes_for(given: Any, role: str, count: int, z: Any, intercept: bool = True) -> Classes:

@@ -16,7 +16,7 @@ from jaxic._runtime.padding import with_columns
 from jaxic._runtime.precision import as_float
 from jaxic._runtime.trees import Node, first_status, is_traced
 from jaxic._weighting.arms import AbstractArms
-from jaxic._weighting.protocol import Description, NuisanceFit, Params
+from jaxic._weighting.protocol import NuisanceFit, Params
 
 
 class KnownPropensity(Node):
@@ -72,8 +72,8 @@ class Known(AbstractArms):
         unreachable = (self.in_target({}, units) & (self.smallest_chances({}, units) == 0)).any()
         return {"propensity": NuisanceFit(None, first_status((unreachable, Status.NO_OVERLAP)))}
 
-    def descriptions(self, units: Units) -> dict[str, Description]:
-        return {"propensity": Description("The known propensity")}
+    def titles(self) -> dict[str, str]:
+        return {"propensity": "The known propensity"}
 
     def width(self, units: Units) -> int | None:
         return units.z.shape[1] if getattr(units.z, "ndim", None) == 2 else 0

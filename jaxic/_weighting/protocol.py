@@ -31,13 +31,6 @@ class NuisanceFit(NamedTuple):
     unnormalized: Any = False  # whether its probabilities fail to sum to one
 
 
-class Description(NamedTuple):
-    """One of the nuisance models, for messages."""
-
-    title: str
-    design: Any = None  # (N, s), if it is a built-in regression on these columns
-
-
 class Report(NamedTuple):
     """For each row, what diagnostics show."""
 
@@ -45,6 +38,7 @@ class Report(NamedTuple):
     truncated: Any
     propensity: Any = None  # (N, H), as used
     untruncated: Any = None  # the weight so far, on rows without an outcome too
+    chance: Any = None  # in a history, that of the row's own treatment given the confounders
 
 
 class AbstractWeighting(Node, abc.ABC):
@@ -66,8 +60,8 @@ class AbstractWeighting(Node, abc.ABC):
         """Its blocks of the stack, with a verdict on each. Overlap is judged here."""
 
     @abc.abstractmethod
-    def descriptions(self, units: Units) -> dict[str, Description]:
-        """One for each of its fits that can fail."""
+    def titles(self) -> dict[str, str]:
+        """How messages name each of its fits that can fail."""
 
     def carried(self, params: Params, units: Units) -> PyTree:
         """For each row, whatever its weight needs from other rows, at the fitted parameters."""
@@ -126,8 +120,8 @@ class Layer(AbstractWeighting):
         inner, units = self.inner.bound(units)
         return self._replace(inner=inner), units
 
-    def descriptions(self, units: Units) -> dict[str, Description]:
-        return self.inner.descriptions(units)
+    def titles(self) -> dict[str, str]:
+        return self.inner.titles()
 
     def carried(self, params: Params, units: Units) -> PyTree:
         return self.inner.carried(params, units)

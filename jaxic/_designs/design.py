@@ -1,0 +1,240 @@
+"""What an analysis asks of a study's design."""
+
+import abc
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Term
+
+from jaxic._base.errors import InputError, unknown
+from jaxic._criteria.paper_matrices import Matrices
+from jaxic._criteria.weighting import Weighting
+from jaxic._data.data import Data
+from jaxic._data.units import Units
+from jaxic._designs.measures import Measure, plain_measure
+from jaxic._designs.nuisance import check_rows
+from jaxic._designs.reading import Reading
+from jaxic._formulas import rank
+from jaxic._formulas.algebra import INTERCEPT, lookup
+from jaxic._formulas.matrices import Matrix, build
+from jaxic._formulas.regressors import Regressors, read_regressors
+from jaxic._formulas.table import Table
+from jaxic._formulas.terms import uses
+from jaxic._likelihoods.categorical import Ordinal
+from jaxic._models.model import Model
+from jaxic._tables.arms import ArmLabels
+
+
+class Weighted(NamedTuple):
+    """A design's rows, and the weights that were fitted to them."""
+
+    units: Units
+    weighting: Weighting
+
+    @property
+    def frequency(self) -> np.ndarray:
+        """How many units each row stands for."""
+        given = self.units.frequency
+        return np.ones(len(self.units.y)) if given is None else given
+
+
+class NuisanceModel(NamedTuple):
+    """One model of the weights or of the outcome, as messages speak of it."""
+
+    block: str  # its name in the stack
+    subject: str  # what it predicts, as the start of a sentence
+    matrix: Matrix | None  # its columns, if it is a built-in regression
+    if_separated: str = ""  # what a perfect prediction means for the result
+    part: tuple[int, int] | None = None  # in a block of several models, its place and their width
+
+
+class Learned(NamedTuple):
+    """What cross-fitting gave."""
+
+    model: Model  # with predictions in place of its learners
+    losses: pd.DataFrame  # of each learner, out of fold
+    cautions: list[str]
+
+
+class Scenarios(NamedTuple):
+    """The population under each arm, dose or regime that is to be reported."""
+
+    labels: tuple[Any, ...]
+    reference: int  # by default
+    members: np.ndarray  # the rows that each stand for a member of the population
+    patterns: np.ndarray  # members with the same code have the same design rows
+    x_of: Callable[[np.ndarray], np.ndarray]  # from rows to (rows, periods, scenarios, p)
+    n_periods: int = 1
+    axis: str | None = None  # what the labels measure, if they lie on a scale as doses do
+
+    def position(self, label: Any) -> int:
+        if np.ndim(label) or label not in self.labels:
+            raise unknown("reference", label, self.labels)
+        return self.labels.index(label)
+
+
+class Design(abc.ABC):
+    """A table, read as one kind of study.
+
+    A subclass reads and checks the table as it is made, and sets the attributes below. Everything
+    that an analysis reports about the rows, it then asks of the design.
+
+    Attributes:
+        model: The array interface's model. A learner's part is a placeholder.
+        data: Its data, with a row for each of `frame`.
+        regressors: The formula's columns.
+        factor: A small matrix whose columns are collinear wherever those of the scored rows are.
+        frame: The rows used, under their own index.
+        nuisance_models: Each model of the weights or of the outcome.
+        required: The terms that every candidate must keep, since they still confound.
+        cautions: What is worth a warning, once the fit has succeeded.
+        explains_disagreement: Whether a caution says why the IPW and DR estimates will differ.
+        own_methods: The names of the methods in use that go beyond the paper.
+        time: The name of the clock that results run along, if there is one.
+    """
+
+    model: Model
+    data: Data
+    regressors: Regressors
+    factor: np.ndarray
+    explains_disagreement = False
+    own_methods: tuple[str, ...] = ()
+    time: str | None = None
+
+    def __init__(self, reading: Reading) -> None:
+        self.request, self.frame, self.response = reading.request, reading.frame, reading.response
+        self.n_dropped, self.positions = reading.kept.n_dropped, reading.kept.positions
+        self.nuisance_models: list[NuisanceModel] = []
+        self.required: tuple[Term, ...] = ()
+        self.cautions = list(reading.kept.cautions)
+
+    def caution(self, *found: str | None) -> None:
+        self.cautions += filter(None, found)
+
+    def read_formula(self, reading: Reading, table: Table) -> np.ndarray:
+        """Set `regressors` and `factor`. Returns x, with each row's own treatment."""
+        sides, observed = reading.parsed.right_sides, reading.observed
+        if isinstance(self.response.family, Ordinal):
+            sides = [_with_the_first_threshold(side, table) for side in sides]
+        self.regressors, x = read_regressors(sides, table, self.request.treatments, observed)
+        remedy = "Use fewer terms, or merge the levels of factors."
+        check_rows(x.shape[1], reading.frequency @ observed, "the formula", remedy)
+        self.factor = rank.triangle(x, observed)
+        return x
+
+    def learned(self, units: Units, limits: tuple[float, float] | None) -> Learned | None:
+        """Cross-fit any learners that `model` has placeholders for. `limits` bound a mean."""
+        return None
+
+    # Candidates
+
+    def is_kept_by_default(self, term: Term) -> bool:
+        """The intercept and the treatment's main effect. Its powers and summaries are choices."""
+        read = uses([term], self.regressors.dtypes)
+        if len(read) != 1 or read[0].column not in self.regressors.treatments:
+            return not read
+        return read[0].as_factor or term == lookup(read[0].column)
+
+    # Results
+
+    @abc.abstractmethod
+    def scenarios(self, mask: np.ndarray, at: Any) -> Scenarios:
+        """The design rows under each treatment of `at`. They need be right only within `mask`."""
+
+    def measure(self) -> Measure:
+        """What `effects` reports, from the model's means."""
+        return plain_measure(self.response, self.data.offset is not None)
+
+    def risks(self, times: Any) -> Measure:
+        """What `survival` reports: the risk of each event by each of `times`."""
+        raise InputError(
+            "survival() needs an event that ends follow-up: long data and family='binomial', with "
+            "an outcome that is 1 only on the last row of a person who has the event."
+        )
+
+    @abc.abstractmethod
+    def predictors(self, new: pd.DataFrame, mask: np.ndarray) -> np.ndarray:
+        """x for new rows of the formula's columns, (rows, arms, p)."""
+
+    def assigned_arms(self) -> ArmLabels:
+        """The arms, if each row has one propensity for each."""
+        raise InputError(
+            "A dose or a history has no one propensity. See weights, diagnostics() and "
+            "plot_weights()."
+        )
+
+    @property
+    def arm_labels(self) -> tuple[Any, ...] | None:
+        """Those of the arms that x has a row for, unless it has only the row's own treatment."""
+        return None
+
+    @property
+    def is_dose(self) -> bool:
+        return False
+
+    def check_subgroups(self, name: str, codes: np.ndarray) -> None:  # noqa: B027
+        """Raise unless the column `name`, with these codes, can split the population."""
+
+    def matrices(self, whole: Matrices) -> Matrices:
+        """The paper's matrices, without any parameter that only fills out a model."""
+        return whole
+
+    # Diagnostics
+
+    def strata(self) -> Iterator[tuple[Any, np.ndarray]]:
+        """The label and the rows of each period, within which weights are comparable."""
+        yield "all", np.arange(len(self.frame))
+
+    @abc.abstractmethod
+    def balance(self, weighted: Weighted) -> pd.DataFrame:
+        """How alike the confounders are across treatments, before and after weighting."""
+
+    def period_table(self, weighted: Weighted) -> pd.DataFrame | None:
+        """The weights in each period, if they are products of ratios."""
+        return None
+
+    @abc.abstractmethod
+    def concerns(
+        self, weighted: Weighted, mask: np.ndarray, residuals: Callable[[], np.ndarray]
+    ) -> list[str | None]:
+        """Warnings about the weights, and about the candidate `mask` under them.
+
+        `residuals` gives its outcomes less their fitted means, (rows, entries).
+        """
+
+    def where_overlap_fails(self, weighted: Weighted) -> str:
+        """Words that follow "overlap fails"."""
+        return ""
+
+    def why_infinite(self, limits: tuple[float, float]) -> str | None:
+        """Why the data give an infinite estimate, if that is plain. `limits` bound a mean."""
+        return None
+
+    def why_resamples_fail(self) -> str:
+        """A sentence on what makes overlap fail in resamples, if anything stands out."""
+        return ""
+
+    # The summary
+
+    @property
+    def target(self) -> str:
+        return str(self.request.target)
+
+    @abc.abstractmethod
+    def weight_facts(self, weighted: Weighted) -> list[str]:
+        """Phrases that say how the weights were made, after the kind of propensity model."""
+
+    def facts(self) -> list[tuple[str, str]]:
+        """Further lines of the summary: what was read from the table."""
+        return []
+
+
+def _with_the_first_threshold(terms: list[Term], table: Table) -> list[Term]:
+    """An ordinal model's first threshold is minus its intercept, so a formula cannot drop that."""
+    if INTERCEPT in terms:
+        return terms
+    x = build(terms, table, "the formula").values
+    is_spanned = x.shape[1] in rank.aliases(rank.triangle(np.column_stack([x, np.ones(len(x))])))
+    return terms if is_spanned else [INTERCEPT, *terms]

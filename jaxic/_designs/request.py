@@ -1,0 +1,213 @@
+"""What a call of `fit` or `select` asks for, with the defaults that follow from its design."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxic._base.choices import MISSING, OUTCOME_KINDS, PATTERNS
+from jaxic._base.errors import InputError, check_choice, check_count
+from jaxic._base.method import Method, checked_method
+from jaxic._designs.model_options import check_model_options, is_learner
+from jaxic._likelihoods.known import KnownOutcome
+from jaxic._tables.columns import is_name
+from jaxic._weighting.factors import Density
+from jaxic._weighting.known import KnownPropensity
+
+_COLUMN_ROLES = ("cluster", "weights", "offset", "trials", "frequency", "id", "time", "dropout")
+DEFAULT_FOLDS = 5
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Request:
+    """`jaxic.fit` describes the arguments."""
+
+    formula: str
+    treatment: Any
+    confounders: Any
+    criterion: str | None
+    target: Any
+    treated: Any
+    family: Any
+    propensity: Any
+    outcome_model: Any
+    estimator: str | None
+    risk: str
+    small_sample: Any
+    cluster: str | None
+    weights: str | None
+    offset: str | None
+    trials: str | None
+    frequency: str | None
+    id: str | None
+    time: str | None
+    dropout: str | None
+    censoring: Any
+    stabilize: Any
+    truncate: float | None
+    outcome_kind: str | None
+    pattern: str | None
+    folds: Any
+    features: Sequence[str] | None
+    repeats: int
+    seed: int
+    missing: str
+    optimizer: Any
+    candidates: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        check_model_options(vars(self))
+        check_choice("value of missing", self.missing, MISSING)
+        for name, known in (("outcome_kind", OUTCOME_KINDS), ("pattern", PATTERNS)):
+            if getattr(self, name) is not None:
+                check_choice(name, getattr(self, name), known)
+        check_count("repeats", self.repeats)
+        check_count("seed", self.seed, 0)
+        if self.features is not None:
+            vars(self)["features"] = _names(self.features, "features")
+        for role in _COLUMN_ROLES:
+            if (name := getattr(self, role)) is not None:
+                vars(self)[role] = _name(name, role)
+        names = self.treatment if self.is_wide else [self.treatment]
+        names = tuple(_name(name, "treatment") for name in names)
+        vars(self)["treatment"] = names if self.is_wide else names[0]
+        if self.stabilize is None:
+            vars(self)["stabilize"] = self.weighs_by_ratios
+        for reason, applies in self._conflicts().items():
+            if applies:
+                raise InputError(reason)
+
+    @property
+    def is_wide(self) -> bool:
+        return isinstance(self.treatment, list | tuple)
+
+    @property
+    def is_long(self) -> bool:
+        return self.id is not None
+
+    @property
+    def is_normal(self) -> bool:
+        return isinstance(self.propensity, str) and self.propensity == "normal"
+
+    @property
+    def weighs_by_ratios(self) -> bool:
+        """Whether the treatment is a dose or a history, and not arms at one time."""
+        return (
+            self.is_wide or self.is_long or self.is_normal or isinstance(self.propensity, Density)
+        )
+
+    @property
+    def treatments(self) -> tuple[str, ...]:
+        return self.treatment if self.is_wide else (self.treatment,)
+
+    @property
+    def learners(self) -> dict[str, Any]:
+        given = {"propensity": self.propensity, "outcome": self.outcome_model}
+        return {role: part for role, part in given.items() if is_learner(part)}
+
+    @property
+    def has_only_learners(self) -> bool:
+        """Whether learners alone read the confounders."""
+        given = (self.propensity, self.outcome_model)
+        known = [
+            is_learner(part) or isinstance(part, KnownPropensity | KnownOutcome) for part in given
+        ]
+        return bool(self.learners) and all(known) and not _is_switched_on(self.censoring)
+
+    @property
+    def role_columns(self) -> list[str]:
+        """Those that options name, other than the treatment."""
+        named = [*(getattr(self, role) for role in _COLUMN_ROLES), self.folds]
+        for source in (
+            self.propensity.probabilities if isinstance(self.propensity, KnownPropensity) else None,
+            self.outcome_model.means if isinstance(self.outcome_model, KnownOutcome) else None,
+        ):
+            named += source.values() if isinstance(source, Mapping) else [source]
+        return [name for name in named if isinstance(name, str)]
+
+    def method(self, is_dose: bool = False) -> Method:
+        is_learned = bool(self.learners) or isinstance(self.outcome_model, KnownOutcome)
+        usual = "ipwic" if self.weighs_by_ratios else "adric" if is_learned else "dric"
+        criterion = usual if self.criterion is None else self.criterion
+        small_sample = self.small_sample
+        if small_sample is None:
+            small_sample = "loo" if is_dose and criterion != "qicw" else False
+        method = checked_method(criterion, self.estimator, self.risk, small_sample)
+        if self.learners and not method.augmented:
+            raise InputError(
+                f"{method.label} scores with a weighted loss, which a learner's errors would bias. "
+                "Only the doubly robust objective is protected: use criterion='adric'."
+            )
+        if self.outcome_model is not None and not method.doubly_robust:
+            raise InputError(
+                "outcome_model is used only by the doubly robust estimator: dric or adric."
+            )
+        return method
+
+    def _conflicts(self) -> dict[str, Any]:
+        ratios, is_logit = (
+            self.weighs_by_ratios,
+            isinstance(self.propensity, str) and self.propensity == "logit",
+        )
+        return {
+            "Long data need both id= and time=.": (self.id is None) != (self.time is None),
+            "treatment must name one or more columns, each of them once.": (
+                len(set(self.treatments)) < max(1, len(self.treatments))
+            ),
+            "Long data have one treatment column. Wide data have several, and no id or time.": (
+                self.is_wide and self.is_long
+            ),
+            "dropout marks a person's last row in long data, so it needs id= and time=. For "
+            "missing outcomes in other data, pass censoring=True.": (
+                self.dropout is not None and not self.is_long
+            ),
+            "In long data, censoring= models dropout, so name that column in dropout=.": (
+                self.is_long and self.dropout is None and is_given(self.censoring)
+            ),
+            "frequency counts rows, so it cannot be used with id=. Pass weights=.": (
+                self.is_long and self.frequency is not None
+            ),
+            "For a history, propensity must be 'logit', 'normal' for a dose, or a jaxic.Density.": (
+                ratios and not (is_logit or self.is_normal or isinstance(self.propensity, Density))
+            ),
+            "Learners and outcome models are for arms at one time, not for a dose or a history.": (
+                ratios and self.outcome_model is not None
+            ),
+            "For arms at one time, stabilize is True or False. A numerator model is for a dose or "
+            "a history.": not ratios
+            and not (isinstance(self.stabilize, int | np.bool_) and self.stabilize in (0, 1)),
+            "outcome_kind and pattern describe long data, so they need id= and time=.": (
+                not self.is_long and (self.outcome_kind or self.pattern)
+            ),
+            "folds, features, repeats and seed are for learners, given as propensity= or "
+            "outcome_model=.": not self.learners
+            and (self.folds, self.features, self.repeats, self.seed) != (DEFAULT_FOLDS, None, 1, 0),
+            "missing='keep' hands missing confounders to learners, so every nuisance model must be "
+            "one. Pass learners as propensity= and outcome_model=, and no censoring=True.": (
+                self.missing == "keep" and not self.has_only_learners
+            ),
+        }
+
+
+def is_given(option: Any) -> bool:
+    """For an option that is a switch or a right-hand side."""
+    return option is not None and not (isinstance(option, int | np.bool_) and not option)
+
+
+def _name(name: Any, role: str) -> str:
+    if not is_name(name):
+        raise InputError(f"{role} must be a column's name, not {type(name).__name__}.")
+    return str(name)
+
+
+def _names(given: Any, role: str) -> tuple[str, ...]:
+    names = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
+    if not names:
+        raise InputError(f"{role} must name at least one column.")
+    names = sorted(names, key=str) if isinstance(given, set | frozenset) else names
+    return tuple(dict.fromkeys(_name(name, f"Each of {role}") for name in names))
+
+
+def _is_switched_on(option: Any) -> bool:
+    return isinstance(option, int | np.bool_) and bool(option)

@@ -1,0 +1,71 @@
+"""Wide data: a row for each person, and a column for each treatment in turn."""
+
+import numpy as np
+
+from jaxic._base.errors import InputError, listing
+from jaxic._criteria.paper_matrices import Matrices
+from jaxic._designs.one_row import OneRowEach
+from jaxic._designs.reading import Reading
+from jaxic._designs.request import Request
+from jaxic._formulas.terms import variables
+
+MAX_TREATMENTS = 24
+AS_LONG_DATA = "Reshape them to long data, as pandas.wide_to_long does, and pass id= and time="
+
+
+def check_size(request: Request) -> None:
+    if len(request.treatments) > MAX_TREATMENTS:
+        raise InputError(
+            f"There are {len(request.treatments)} treatments, each with models of its own; the "
+            f"limit for wide data is {MAX_TREATMENTS}. {AS_LONG_DATA}: one pooled model then "
+            "serves all."
+        )
+
+
+class WideData(OneRowEach):
+    def __init__(self, reading: Reading) -> None:
+        super().__init__(reading)
+        self.caution(_later_covariates(reading), _lost_between_treatments(reading))
+
+    def matrices(self, whole: Matrices) -> Matrices:
+        # Models that share a block are filled out to one width with columns of zeros.
+        used = np.diagonal(whole.I1) != 0
+        cuts = {
+            "I1": np.ix_(used, used),
+            "Lambda1": used,
+            "Lambda2": np.s_[:, used],
+            "C1": np.s_[:, used],
+        }
+        return whole._replace(**{name: getattr(whole, name)[cut] for name, cut in cuts.items()})
+
+
+def _later_covariates(reading: Reading) -> str | None:
+    """Only the first treatment's confounders are known to come before every treatment."""
+    parsed, names, given = reading.parsed, reading.frame.columns, reading.request.treatments
+    first, *later = (variables(side, names) for side in parsed.confounders)
+    used = variables(
+        [t for side in (*parsed.right_sides, parsed.numerator or []) for t in side], names
+    )
+    if not (found := sorted(used & set().union(*later) - first - {*given})):
+        return None
+    return (
+        f"The formula or stabilize has {listing(found)}, which only a later treatment's "
+        f"confounders list. If {given[0]!r} can change it, the model holds part of the effect "
+        "fixed, and the effects are wrong: keep it among the confounders alone. If it was measured "
+        f"before {given[0]!r}, add it to that treatment's confounders."
+    )
+
+
+def _lost_between_treatments(reading: Reading) -> str | None:
+    gaps, parsed, given = reading.kept.gaps, reading.parsed, reading.request.treatments
+    names = reading.frame.columns
+    baseline = {given[0], *variables(parsed.confounders[0], names)}
+    later = {*given, *variables([t for side in parsed.confounders for t in side], names)} - baseline
+    began, left = (np.any([gaps[n] for n in own if n in gaps], axis=0) for own in (baseline, later))
+    if not (lost := ~began & left).any():
+        return None
+    return (
+        f"{lost.sum():,} people have {given[0]!r} but lack a later treatment or its confounders, "
+        f"first in row {int(np.argmax(lost))}. They are dropped, and nothing weights for them: "
+        f"censoring= covers only a missing outcome. {AS_LONG_DATA}, with dropout=."
+    )

@@ -1,0 +1,1 @@
+"""Formulas: parsing, terms, scope and matrices."""

@@ -1,0 +1,1 @@
+"""Cross-fitting scikit-learn estimators. Knows nothing of designs or criteria."""

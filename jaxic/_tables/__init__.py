@@ -1,0 +1,1 @@
+"""Reading a table: its columns, dates and labels."""
