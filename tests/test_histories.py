@@ -27,6 +27,7 @@ def fit(frame=COHORT, formula="y ~ a + lag(a)", call=jaxic.fit, **options):
     [e for e in EXPOSURES if e["data"] not in ("msmdata", "haartdat", "nhefs_months")],
     ids=lambda entry: f"{entry['data']}-{entry.get('criterion')}-{entry.get('small_sample')}",
 )
+@pytest.mark.filterwarnings("ignore:Given the confounders, the dose")  # its spread is unequal
 def test_reference(entry):
     name = entry["data"]
     check_reference_fit(

@@ -5,6 +5,7 @@ them have the axes (subgroup, time, scenario, entry of the mean).
 """
 
 import functools
+import gc
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -190,6 +191,7 @@ class Population:
             return
         for start in range(0, len(self._order), self._size):
             yield self._batch(self._order[start : start + self._size])
+            gc.collect(1)  # formulaic leaves each batch's columns in a cycle of references
 
     @functools.cached_property
     def _order(self) -> np.ndarray:

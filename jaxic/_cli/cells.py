@@ -13,10 +13,13 @@ from jaxic._base.errors import InputError
 from jaxic._cli.delimited import Row
 from jaxic._cli.usage import Usage
 from jaxic._tables.columns import ISO_DATE
+from jaxic._tables.times import MONTH_AND_YEAR
 
 # "None" is absent because it is a common label. ".a" to ".z" are Stata's and SAS's codes.
 _MISSING = re.compile(r"|\.[a-z_]?|na|n/a|#n/a|nan|<na>|null", re.IGNORECASE)
 _WHOLE = re.compile(r"-?(0|[1-9]\d*)([.,]0+)?")  # 1 and 1.0 are one code
+_PADDED = re.compile(r"0\d+")
+_YEAR_AND_MONTH = re.compile(r"(19|20)\d\d[.,](0?[1-9]|1[0-2])")
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 
 
@@ -77,11 +80,17 @@ def to_frame(
     # A column that can be read only one way tells how the file writes its decimals.
     proven = {
         possible[0]
-        for (name, _), possible in zip(columns, marks, strict=True)
-        if len(possible) == 1 and usage.reads(name) and not usage.as_labels(name)
+        for (name, _), own, possible in zip(columns, texts, marks, strict=True)
+        if len(possible) == 1
+        and usage.reads(name)
+        and not usage.as_labels(name)
+        and not _is_no_number(name, [*own.values()], usage)
     }
     lines, typed = [line for line, _ in body], []
     for (name, cells), own, possible in zip(columns, texts, marks, strict=True):
+        if _is_no_number(name, [*own.values()], usage):
+            typed.append(_typed(name, cells, own, None, usage).rename(name))
+            continue
         mark = _mark(
             name, own, [m for m in possible if decimal in (None, m)], proven, usual_decimal, usage
         )
@@ -89,6 +98,19 @@ def to_frame(
             _refuse_stray_text(name, cells, own, lines)
         typed.append(_typed(name, cells, own, mark, usage).rename(name))
     return pd.concat(typed, axis=1).set_axis(lines)
+
+
+def _is_no_number(name: str, texts: list[str], usage: Usage) -> bool:
+    """Whether text that reads as numbers would be reordered or merged by that."""
+    if not texts:
+        return False
+    if all(map(MONTH_AND_YEAR.fullmatch, texts)):
+        return usage.reads(name)
+    if usage.is_time(name) and all(map(_YEAR_AND_MONTH.fullmatch, texts)):
+        months = {text[5:] for text in texts}
+        # As decimals, 2020.9 would come after 2020.10, and 2020.1 would be the same.
+        return "10" in months and any(len(month) == 1 for month in months)
+    return False
 
 
 def _has_row_names(names: list[str], body: Sequence[Row], usual_decimal: str | None) -> bool:
@@ -171,7 +193,10 @@ def _typed(
     values = _values(texts, mark)
     # Codes such as 1.1 and 1.10, or 7 and 007, are not the same for being equal as numbers.
     merges = mark and len({*values.values()}) < len({*texts.values()})
-    if merges and usage.as_labels(name) and not all(map(_WHOLE.fullmatch, texts.values())):
+    is_padded = usage.names_units(name) and any(map(_PADDED.fullmatch, texts.values()))
+    if is_padded or (
+        merges and usage.as_labels(name) and not all(map(_WHOLE.fullmatch, texts.values()))
+    ):
         values, mark = dict(texts), None
 
     def of_sheet(cell: str) -> Any:

@@ -14,6 +14,7 @@ from jaxic._base.errors import InputError, JaxicError, check_choice, listing, un
 from jaxic._base.optional import require
 from jaxic._cli import cells, delimited
 from jaxic._cli.usage import Usage
+from jaxic._formulas.value_labels import ATTRIBUTE
 
 _Reader = Callable[[Path, argparse.Namespace], pd.DataFrame]
 
@@ -110,29 +111,34 @@ def _statistical(
         used = [name for name in names if usage.reads(name)]
         frame, about = read(usecols=used)
         frame = frame.reindex(columns=names)
+    codes = {}
     for name in frame.columns:
         if (labels := about.variable_value_labels.get(name)) and not usage.as_numbers(name):
-            frame[name] = _labelled(frame[name], labels, usage)
+            if named := _levels(frame[name], labels, usage):
+                frame[name] = pd.Categorical(frame[name].map(named), [*named.values()], True)
+                if not isinstance(next(iter(named)), str):
+                    codes[cells.tidy(name)] = {text: float(code) for code, text in named.items()}
         elif pd.api.types.infer_dtype(frame[name]) == "date":
             frame[name] = pd.to_datetime(
                 frame[name], errors="raise" if usage.reads(name) else "coerce"
             )
         if pd.api.types.is_string_dtype(frame[name].dtype):
             frame[name] = frame[name].mask(frame[name] == "")
+    frame.attrs[ATTRIBUTE] = codes
     return frame
 
 
-def _labelled(values: pd.Series, labels: dict[Any, str], usage: Usage) -> Any:
+def _levels(values: pd.Series, labels: dict[Any, str], usage: Usage) -> dict[Any, str]:
+    """A distinct name for each code, or none if the column stays as it is."""
     codes = sorted(values.dropna().unique())
     names = [labels.get(code) for code in codes]
     # A labelled 0/1 is still an indicator, and a partly labelled column is still a number.
     if None in names or (set(codes) <= {0, 1} and values.name not in usage.treatments):
-        return values
-    apart = {
+        return {}
+    return {
         code: name if names.count(name) == 1 else f"{name} ({str(code).removesuffix('.0')})"
         for code, name in zip(codes, names, strict=True)
     }
-    return pd.Categorical(values.map(apart), [*apart.values()])
 
 
 _FORMATS: dict[str, tuple[_Reader, tuple[str, ...]]] = {

@@ -30,6 +30,7 @@ class Usage:
         texts = [text for each in given for text in (each if isinstance(each, list) else [each])]
         self._formulas = " ".join(text for text in texts if isinstance(text, str))
         self._outcome = options.formula.partition("~")[0]
+        self._time, self._units = options.time, (options.id, options.cluster)
         self._has_categories = options.family in ("ordinal", "multinomial")
         self.treatments = {options.treatment, *treatments(options, ())}
         self._labels = {*self.treatments, *(flags[name] for name in _LABELS)}
@@ -50,9 +51,15 @@ class Usage:
         )
 
     def as_numbers(self, name: str) -> bool:
-        """Whether a labelled column is wanted for its codes."""
+        """Whether a labelled column is wanted for its codes, wherever it is used."""
         by_label = self._has_categories or re.search("['\"]", self._outcome)
         return name in self._numbers or (self._is_outcome(name) and not by_label)
+
+    def names_units(self, name: str) -> bool:
+        return name in self._units
+
+    def is_time(self, name: str) -> bool:
+        return name == self._time
 
     def _is_outcome(self, name: str) -> bool:
         return _mentions(self._outcome, name)

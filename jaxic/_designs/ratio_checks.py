@@ -15,7 +15,7 @@ from jaxic._formulas.regressors import Regressors
 
 _USUAL_MEANS = (0.75, 1.33)  # of stabilised weights
 # `python -m examples.weight_warnings` shows what these limits catch, and what they let pass.
-_HEAVY_TAIL = 0.6
+_HEAVY_TAIL = 0.4
 _SKEW, _KURTOSIS, _SPREAD_RATIO = 0.5, 2.0, 1.4
 _SURE = 4.0  # standard errors
 
@@ -66,9 +66,9 @@ def heavy_tail(weighted: Weighted) -> str | None:
         return None
     return (
         f"The weights have a heavy tail (Pareto index {index:.2f}), so the estimate leans toward "
-        "the unweighted one and its intervals are too narrow: they may cover 80% or less. See "
-        "plot_weights(); consider a richer `stabilize`, or treatments that more people could have "
-        "had."
+        "the unweighted one and its intervals are too narrow: a 95% interval may cover 80% of the "
+        "time. See plot_weights(); consider a richer `stabilize`, or treatments that more people "
+        "could have had."
     )
 
 

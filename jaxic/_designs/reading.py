@@ -13,6 +13,7 @@ from jaxic._designs.histories.periods import Periods
 from jaxic._designs.request import Request
 from jaxic._designs.response import Response, read_response
 from jaxic._designs.roles import Parsed, parse_request, with_callers_columns
+from jaxic._formulas import value_labels
 from jaxic._formulas.running import Running
 from jaxic._formulas.scope import Scope
 from jaxic._formulas.table import Table, formula_frame
@@ -80,8 +81,10 @@ class Reading:
 
 def read(request: Request, frame: pd.DataFrame, caller: Mapping[str, Any]) -> Reading:
     """`caller` holds the variables that a formula may read besides the columns."""
+    codes = frame.attrs.get(value_labels.ATTRIBUTE, {})
     own_columns, frame = list(frame.columns), with_callers_columns(request, frame, caller)
-    scope = Scope(frame.columns, caller, Running(request.treatment) if request.is_long else None)
+    running = Running(request.treatment, codes) if request.is_long else None
+    scope = Scope(frame.columns, caller, running, codes)
     parsed = parse_request(request, own_columns, scope)
     scope.close()
     kept, n_given = rows.usable_rows(request, parsed, frame), len(frame)

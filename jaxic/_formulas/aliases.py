@@ -8,7 +8,8 @@ import ast
 import re
 
 COLUMN, FUNCTION, VARIABLE, RUNNING = "_jaxic_c", "_jaxic_f_", "_jaxic_v_", "_jaxic_r"
-_ALIAS = re.compile(rf"{COLUMN}([0-9a-f]*)_|{FUNCTION}|{VARIABLE}|{RUNNING}[0-9a-z]*_")
+CODES = "_jaxic_n_"  # before a labelled column that is read for its codes
+_ALIAS = re.compile(rf"{COLUMN}([0-9a-f]*)_|{FUNCTION}|{VARIABLE}|{CODES}|{RUNNING}[0-9a-z]*_")
 
 
 def free_names(tree: ast.AST) -> list[ast.Name]:
@@ -23,6 +24,7 @@ def column_of(identifier: str) -> str | None:
     """The column that a name in resolved code stands for, or None if it is no column's."""
     if identifier.startswith((FUNCTION, VARIABLE, RUNNING)):
         return None
+    identifier = identifier.removeprefix(CODES)
     match = _ALIAS.fullmatch(identifier)
     return bytes.fromhex(match[1]).decode() if match else identifier
 

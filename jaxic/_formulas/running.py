@@ -29,6 +29,7 @@ from jaxic._formulas.aliases import (
     column_of,
     free_names,
 )
+from jaxic._formulas.value_labels import Codes, coded_columns
 
 _OF_TREATMENT, _OF_OTHER = f"{RUNNING}t", f"{RUNNING}o"
 _CUM_OF_ARMS, _FIRST = f"{RUNNING}a_cum", f"{RUNNING}_first"
@@ -44,8 +45,8 @@ class Running:
         starts_from_untreated: Whether any formula depends on `untreated`.
     """
 
-    def __init__(self, treatment: str) -> None:
-        self.treatment = treatment
+    def __init__(self, treatment: str, codes: Codes) -> None:
+        self.treatment, self._codes = treatment, codes
         self.untreated = pd.Series([0.0])
         self.counts_periods = self.starts_from_untreated = False
         self._names: dict[str, str | None] = {}  # of renamed lags, with the treatment's expression
@@ -94,9 +95,10 @@ class Running:
     def _amounts(self, values: Any) -> Any:
         """What each period adds to `cum` of the treatment."""
         start = self.untreated.iloc[0]
+        start = self._codes.get(self.treatment, {}).get(start, start)
         if self.counts_periods:
             return np.asarray(values, object) != start
-        return values if self.untreated.dtype.kind != "f" else values - start
+        return values - start if isinstance(start, float) else values
 
     def _before(self, code: str, others: Mapping[str, Any]) -> Any:
         """The value of an expression of the treatment, for a person who has had no period yet."""
@@ -107,6 +109,7 @@ class Running:
         names: dict[str, Any] = dict.fromkeys(["lag", *self._names], unchanged)
         names |= dict.fromkeys(["cum", _CUM_OF_ARMS], lambda values: pd.Series([0.0]))
         row = dict.fromkeys([self.treatment, *aliased_columns(code)], self.untreated)
+        row |= coded_columns(code, row, self._codes)
         with np.errstate(all="ignore"):
             value = stateful_eval(code, {**others, **names, **row}, {}, {}, None)
         return np.asarray(getattr(value, "__wrapped__", value)).flat[0]

@@ -20,6 +20,7 @@ from formulaic.utils.stateful_transforms import stateful_transform
 from jaxic._base.errors import InputError
 from jaxic._formulas.aliases import COLUMN, FUNCTION, VARIABLE, free_names
 from jaxic._formulas.running import Running
+from jaxic._formulas.value_labels import Codes, mark_codes
 
 _QUOTED = re.compile(
     r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`|(?<![\w.])([^\W\d]\w*(?:\.\w+)+)"""
@@ -54,7 +55,8 @@ class _Module(NamedTuple):
 class Scope:
     """It remembers the caller's variables that formulas read, as they were, and no others.
 
-    `running` gives `lag` and `cum` their meaning, in long data.
+    `running` gives `lag` and `cum` their meaning, in long data. `codes` holds those of the
+    columns that have value labels.
     """
 
     def __init__(
@@ -62,8 +64,10 @@ class Scope:
         columns: Collection[str] = (),
         caller: Mapping[str, Any] | None = None,
         running: Running | None = None,
+        codes: Codes | None = None,
     ) -> None:
         self.columns, self.caller, self.running = list(columns), caller or {}, running
+        self.codes = codes or {}
         self.variables: dict[str, Any] = {}
         self._known = frozenset(self.columns)
 
@@ -100,6 +104,7 @@ class Scope:
                 raise _no_function(name, f"Write np.{name}(...)." * hasattr(np, name))
             elif name in ("TRUE", "FALSE"):
                 raise InputError(f"{name} is R's spelling. {_IN_R[name]}")
+        mark_codes(tree, self.codes)
         if self.running is not None:
             self.running.mark(tree, self.variables)
         return ast.unparse(tree)

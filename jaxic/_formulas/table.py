@@ -13,6 +13,7 @@ from jaxic._base.errors import InputError
 from jaxic._formulas.aliases import aliased_columns
 from jaxic._formulas.scope import Scope
 from jaxic._formulas.terms import Use
+from jaxic._formulas.value_labels import coded_columns
 from jaxic._tables import columns
 
 _MOST_REPEATED_ROWS = 5_000_000
@@ -55,8 +56,9 @@ class Table(NamedTuple):
 
     def for_terms(self, terms: Sequence[Term]) -> "Table":
         """With a copy of each column under any alias that the terms have for it."""
-        aliases = aliased_columns(" ".join(f.expr for term in terms for f in term.factors))
-        copies = {alias: self.frame[name] for alias, name in aliases.items()}
+        code = " ".join(factor.expr for term in terms for factor in term.factors)
+        copies = {alias: self.frame[name] for alias, name in aliased_columns(code).items()}
+        copies |= coded_columns(code, self.frame, self.scope.codes)
         return self._replace(frame=self.frame.assign(**copies)) if copies else self
 
     def evaluated(self, factor: Factor, state: dict[str, Any] | None = None) -> Any:

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import gc
+import logging
 import os
 import threading
 from collections.abc import Hashable, Iterator
@@ -17,6 +18,7 @@ from jaxic._base.types import Function, PyTree
 from jaxic._runtime import executables, rewriter, settings, store
 from jaxic._runtime.executables import Executable
 from jaxic._runtime.fingerprint import fingerprint
+from jaxic._runtime.functions import check_unchanged
 from jaxic._runtime.work import Effort
 
 # None of these changes a result beyond rounding. A JAX that lacks one goes without it.
@@ -54,6 +56,7 @@ class _Variant(NamedTuple):
 
 _EXECUTABLES: dict[_Variant, Executable] = {}
 _LOCK = threading.RLock()
+_LOG = logging.getLogger("jaxic")
 
 
 class Program:
@@ -72,10 +75,13 @@ class Program:
                 return self.function(*args)
         variant, leaves = self._variant(args, effort)
         executable = self._executable(variant)
+        if executable.untried is not None:
+            if (results := _tried(executable, leaves)) is not None:
+                _EXECUTABLES[variant] = executable._replace(untried=None)
+                return jax.tree.unflatten(jax.tree.structure(executable.results), results)
+            executable = self._executable(variant, unusable=executable)
         try:
-            if (run := executables.finished(executable)) is None:
-                executable = self._executable(variant, unusable=executable)
-                run = executables.finished(executable)
+            run = executables.finished(executable)
         except Exception:
             _EXECUTABLES.pop(variant, None)
             raise
@@ -102,10 +108,21 @@ class Program:
                 if (found := _EXECUTABLES.get(variant, unusable)) is unusable:
                     _make_room()
                     key = _key(variant)
-                    found = executables.stored(key) if key and not unusable else None
+                    found = executables.stored(key) if key and unusable is None else None
                     found = _EXECUTABLES[variant] = found or _compiled(variant, key)
         assert found is not None
         return found
+
+
+def _tried(stored: Executable, leaves: list[Any]) -> list[Any] | None:
+    """A stored program's first results. One that does not load or run leaves the store."""
+    try:
+        if (run := executables.finished(stored)) is not None:
+            return jax.block_until_ready(run(*leaves))
+    except Exception as error:
+        _LOG.info("Cannot run a stored program: %r", error)
+    store.discard(str(stored.untried))
+    return None
 
 
 def program(*static: int) -> Function:
@@ -143,6 +160,7 @@ def _key(variant: _Variant) -> str | None:
 
 
 def _compiled(variant: _Variant, key: str | None) -> Executable:
+    check_unchanged(variant.structure)
     structures = []
 
     def flat(*leaves: Any) -> list[Any]:

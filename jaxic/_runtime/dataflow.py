@@ -1,7 +1,9 @@
 """Which steps of a function's jaxpr a value can reach."""
 
 import itertools
+import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,6 +14,9 @@ from jax.extend.core import Literal, jaxprs_in_params
 from jaxic._base.types import Function, PyTree
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+_LIBRARIES = tuple(
+    f"{folder}{os.sep}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[1])
+)
 _ROUNDED = frozenset({"div", "dot_general", "erf_inv", "exp", "log", "log1p", "mul", "reduce_sum"})
 _DISCRETE = frozenset({
     "argmax", "argmin", "ceil", "eq", "floor", "ge", "gt", "le", "lt", "ne", "rem", "round", "sign",
@@ -81,20 +86,35 @@ def _follow(
         else:
             # A loop may carry anything that it computes to any of its steps.
             bodies = [*jaxprs_in_params(equation.params)]
-            is_source = name in sources or any(_holds(body, sources) for body in bodies)
+            is_source = name in sources or any(holds(body, sources) for body in bodies)
             touched = is_source or any(operands)
             results = [touched] * len(equation.outvars)
             inside = any(operands) and (name in sinks or _truncates(equation))
-            inside |= touched and any(_holds(body, sinks) for body in bodies)
+            inside |= touched and any(holds(body, sinks) for body in bodies)
         marked.update(itertools.compress(equation.outvars, results))
         reached |= inside
     return read(jaxpr.outvars), reached
 
 
-def _holds(jaxpr: Any, names: frozenset[str]) -> bool:
+def has_reused_parts(jaxpr: Any) -> bool:
+    """Whether JAX may have taken some part of it from an earlier trace of a user's function.
+
+    It does so for the body of a loop or a branch, and for a function under `jit` or `checkpoint`.
+    """
+    for equation in jaxpr.eqns:
+        for body in jaxprs_in_params(equation.params):
+            source = str(getattr(body.debug_info, "func_filename", ""))
+            is_ours = equation.primitive.name in _CALLS and source.startswith(_LIBRARIES)
+            if not is_ours or has_reused_parts(body):
+                return True
+    return False
+
+
+def holds(jaxpr: Any, names: frozenset[str]) -> bool:
+    """Whether it has any of those steps, at any depth."""
     return any(
         equation.primitive.name in names
-        or any(_holds(body, names) for body in jaxprs_in_params(equation.params))
+        or any(holds(body, names) for body in jaxprs_in_params(equation.params))
         for equation in jaxpr.eqns
     )
 

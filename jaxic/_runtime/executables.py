@@ -32,9 +32,12 @@ class Executable(NamedTuple):
 
     results: PyTree
     compiled: Future[Any]  # None if a stored one turned out to be unusable
+    untried: str | None = None  # the key of a stored one that has yet to run in this process
 
 
 def compiled(lowered: Any, results: PyTree, options: dict[str, Any], key: str | None) -> Executable:
+    key = None if _has_jaxs_own_cache() else key
+
     def build() -> Any:
         with _COMPILERS:
             program = lowered.compile(options)
@@ -45,6 +48,14 @@ def compiled(lowered: Any, results: PyTree, options: dict[str, Any], key: str | 
     return Executable(results, _in_background(build))
 
 
+def _has_jaxs_own_cache() -> bool:
+    """A program that comes from that cache runs, but is serialised without its machine code."""
+    values = jax.config.values
+    return bool(
+        values.get("jax_compilation_cache_dir") and values.get("jax_enable_compilation_cache")
+    )
+
+
 def stored(key: str) -> Executable | None:
     if (content := store.load(key)) is None:
         return None
@@ -52,6 +63,7 @@ def stored(key: str) -> Executable | None:
         structure, shapes, ids, parts = pickle.loads(content)
     except Exception as error:  # such as a class of the user's that has since gone
         _LOG.info("Cannot read a stored program: %r", error)
+        store.discard(key)
         return None
     if b"lapack_" in content:  # JAX loads LAPACK when it lowers a call, and crashes without it
         jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
@@ -66,10 +78,11 @@ def stored(key: str) -> Executable | None:
             return deserialize_and_load(code, arguments, results, execution_devices=devices)
         except Exception as error:
             _LOG.info("Cannot load a stored program: %r", error)
+            store.discard(key)
             return None
 
     results = structure.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)
-    return Executable(results, _in_background(load))
+    return Executable(results, _in_background(load), key)
 
 
 def _serialized(program: Any, results: PyTree) -> bytes | None:

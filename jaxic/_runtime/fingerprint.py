@@ -18,8 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxic._runtime.dataflow import holds
+
 _PLAIN = (str, bytes, int, float, complex, type(None), enum.Enum, np.dtype, jax.Device)
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+# JAX keeps a backward rule as a Python function, and calls it whenever it is needed.
+LIVE_RULES = frozenset({"custom_vjp_call"})
 _MOST_NESTED_RULES = 5  # no program takes more derivatives than this
 _NO_MORE_RULES = frozenset(map(str, range(_MOST_NESTED_RULES)))
 
@@ -103,6 +107,8 @@ class _Reader:
         if self._rules_open:
             return _Reader(self._rules_open).fingerprint(jaxpr)
         if jaxpr not in _KNOWN:
+            if holds(jaxpr, LIVE_RULES):
+                return fingerprint(jaxpr)
             _KNOWN[jaxpr] = fingerprint(jaxpr)
         return _KNOWN[jaxpr]
 

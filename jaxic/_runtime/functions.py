@@ -1,6 +1,7 @@
 """Users' functions: traced at every call, known by their trace, and named in every complaint."""
 
 import functools
+import itertools
 import threading
 from collections import OrderedDict
 from collections.abc import Hashable
@@ -11,11 +12,13 @@ import numpy as np
 
 from jaxic._base.errors import InputError, JaxicError, first_line
 from jaxic._base.types import Function, PyTree
-from jaxic._runtime.dataflow import logs_a_power, rounding_decides
-from jaxic._runtime.fingerprint import Fingerprint, fingerprint
+from jaxic._runtime.dataflow import has_reused_parts, holds, logs_a_power, rounding_decides
+from jaxic._runtime.fingerprint import LIVE_RULES, Fingerprint, fingerprint
 from jaxic._runtime.trees import is_traced, shapes_of
 
 _REMEMBERED = 256
+# Under a new value of this, JAX reuses none of its earlier traces.
+_OCCASION, _OCCASIONS = jax.make_user_context(), itertools.count()
 _ADVICE = (
     "Check its arguments and their shapes, and write it with jax.numpy, using jnp.where in place "
     "of `if`."
@@ -65,6 +68,7 @@ class Trace:
     def __init__(self, jaxpr: Any, results: PyTree, identity: Fingerprint) -> None:
         self.jaxpr, self.results, self.identifying_parts = jaxpr, results, identity
         self._structure: Any = jax.tree.structure(results)
+        self._is_live = holds(jaxpr, LIVE_RULES)
 
         def evaluate(constants: list[Any], leaves: list[Any]) -> list[Any]:
             wanted = [variable.aval.shape for variable in jaxpr.invars]
@@ -79,12 +83,44 @@ class Trace:
     def apply(self, constants: list[Any], arguments: PyTree) -> PyTree:
         return self._structure.unflatten(self._evaluate(constants, jax.tree.leaves(arguments)))
 
+    @property
+    def key(self) -> Hashable:
+        return self.identifying_parts, self._structure
+
+    def has_changed(self) -> bool:
+        """Whether a backward rule, which is no part of the trace, now computes something else."""
+        return (
+            self._is_live
+            and _identity(self.jaxpr, self.results).digest != self.identifying_parts.digest
+        )
+
     def __eq__(self, other: object) -> bool:
-        same = isinstance(other, Trace) and self.identifying_parts == other.identifying_parts
-        return same and self._structure == other._structure  # type: ignore[attr-defined]
+        # Another trace's backward rule may have changed since, so no cache may hand that back.
+        return self is other or (
+            isinstance(other, Trace) and not self._is_live and self.key == other.key
+        )
 
     def __hash__(self) -> int:
         return hash(self.identifying_parts)
+
+
+def _identity(jaxpr: Any, results: PyTree) -> Fingerprint:
+    if not holds(jaxpr, LIVE_RULES):
+        return fingerprint((jaxpr, jax.tree.structure(results)))
+    with _OCCASION(next(_OCCASIONS)):
+        return fingerprint((jaxpr, jax.tree.structure(results)))
+
+
+def check_unchanged(structure: Any) -> None:
+    """Raise if a function in a tree of this structure is no longer what its trace says."""
+    _, content = structure.node_data() or (None, None)
+    if isinstance(content, Trace) and content.has_changed():
+        raise JaxicError(
+            "A custom_vjp rule computes something else now than when this analysis began, as it "
+            "reads a value that has changed. Run the analysis again."
+        )
+    for child in structure.children():
+        check_unchanged(child)
 
 
 class _Source(NamedTuple):
@@ -140,13 +176,19 @@ def traced(function: Function, role: str, *args: Any, advice: str = _ADVICE, **k
 
 
 def _traced(source: _Source, advice: str) -> Traced:
-    def afresh(args: Any, kwargs: Any) -> Any:  # JAX would reuse its trace of a known function
-        return source.function(*args, **kwargs)
+    def trace() -> tuple[Any, PyTree]:
+        # JAX would reuse its trace of a known function, so it is given a new one.
+        return jax.make_jaxpr(
+            lambda args, kwargs: source.function(*args, **kwargs), return_shape=True
+        )(*source.arguments)
 
     try:
-        closed, results = jax.make_jaxpr(afresh, return_shape=True)(*source.arguments)
+        closed, results = trace()
+        if has_reused_parts(closed.jaxpr):
+            with _OCCASION(next(_OCCASIONS)):
+                closed, results = trace()
         jaxpr = without_values(closed.jaxpr)
-        identity = fingerprint((jaxpr, jax.tree.structure(results)))
+        identity = _identity(jaxpr, results)
     except JaxicError:
         raise
     except Exception as error:
@@ -154,8 +196,11 @@ def _traced(source: _Source, advice: str) -> Traced:
             f"{source.name} could not be traced: {type(error).__name__}: {first_line(error)} "
             f"{advice}"
         ) from error
-    trace = _shared(Trace(jaxpr, results, identity))
-    return Traced(trace, [_snapshot(constant) for constant in closed.consts], source)
+    return Traced(
+        _shared(Trace(jaxpr, results, identity)),
+        [_snapshot(constant) for constant in closed.consts],
+        source,
+    )
 
 
 def without_values(jaxpr: Any) -> Any:
@@ -173,15 +218,15 @@ def _snapshot(constant: Any) -> Any:
     return np.array(constant)
 
 
-_TRACES: OrderedDict[Trace, Trace] = OrderedDict()
+_TRACES: OrderedDict[Hashable, Trace] = OrderedDict()
 _LOCK = threading.Lock()
 
 
 def _shared(trace: Trace) -> Trace:
     """Equal traces become one object, and so share the derivatives that JAX has cached."""
     with _LOCK:
-        trace = _TRACES.setdefault(trace, trace)
-        _TRACES.move_to_end(trace)
+        known = _TRACES.pop(trace.key, None)
+        trace = _TRACES[trace.key] = trace if known is None or known.has_changed() else known
         if len(_TRACES) > _REMEMBERED:
             _TRACES.popitem(last=False)
     return trace

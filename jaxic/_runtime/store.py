@@ -28,10 +28,15 @@ _LOG = logging.getLogger("jaxic")
 
 
 def folder() -> Path | None:
+    """None if the store is turned off, or if the user has no home folder to keep it in."""
     given = os.environ.get("JAXIC_CACHE_DIR")
-    if given is None:
-        return Path(platformdirs.user_cache_dir("jaxic", appauthor=False))
-    return Path(os.path.expanduser(given)) if given else None
+    try:
+        path = platformdirs.user_cache_dir("jaxic", appauthor=False) if given is None else given
+    except (RuntimeError, KeyError, OSError) as error:
+        _LOG.info("There is no folder for programs: %s", error)
+        return None
+    path = os.path.expanduser(path)
+    return Path(path) if path and not path.startswith("~") else None
 
 
 def key_for(digest: str) -> str:
@@ -73,6 +78,12 @@ def save(key: str, content: bytes) -> None:
         _trim(home)
     except OSError as error:
         _LOG.info("Cannot store a program in %s: %s", home, error)
+
+
+def discard(key: str) -> None:
+    if (home := folder()) is not None:
+        with contextlib.suppress(OSError):
+            (home / f"{key}{_SUFFIX}").unlink()
 
 
 def _digest(key: str, content: bytes) -> bytes:

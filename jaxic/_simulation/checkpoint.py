@@ -4,6 +4,7 @@
 first replications. Each `chunk-*.npz` holds `format`, `study` (the id in `study.json`), `setting`,
 `indices`, and the arrays named in `FIELDS`, each of shape (indices, criteria, candidates).
 Format 2 adds those in `ESTIMATES`, of shape (indices, criteria, entries), and `statistic_probe`.
+Format 3 has the fields of `Origin` in place of that probe.
 """
 
 import io
@@ -12,25 +13,41 @@ import uuid
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxic._base.errors import InputError
 from jaxic._base.files import create_once, write_atomically
 
-FORMAT = 2
+FORMAT = 3
 FIELDS = ("value", "penalty", "status", "bias", "excess_risk")
 ESTIMATES = ("theta", "bse", "statistic")
 # Format 1 was written with other quadrature nodes, and those agree only to their own accuracy.
-_TOLERANCES = {1: {"rtol": 1e-5, "atol": 1e-6}, 2: {"rtol": 1e-8, "atol": 1e-10}}
+_TOLERANCES = {1: (1e-5, 1e-6), 2: (1e-8, 1e-10), 3: (1e-8, 1e-10)}
+
+
+class Origin(NamedTuple):
+    """Digests of what computed a chunk. An empty one means that it cannot be known."""
+
+    functions: str  # the generator, unless it is in NumPy, and the model
+    statistic_function: str
+    samples: str  # a NumPy generator's data, with a digest for each replication in turn
+
+
+class Chunk(NamedTuple):
+    setting: int
+    indices: np.ndarray
+    results: dict[str, np.ndarray]
+    origin: Origin | None  # formats 1 and 2 do not record it
+    version: int = FORMAT
 
 
 class Checkpoint:
     """Opens or starts the folder of the study that `arguments` and `probe` identify.
 
-    Functions cannot be compared across processes or versions, so the study is known by what it
-    computes: `probes` hold the results of its first replications at each setting.
+    `probes` hold the results of the first replications at each setting. They show at once that a
+    folder is another study's. A rarer difference shows in each chunk's `Origin`.
     """
 
     def __init__(
@@ -44,7 +61,7 @@ class Checkpoint:
             self.folder.mkdir(parents=True, exist_ok=True)
             if not manifest.exists():
                 if any(self.folder.glob("chunk-*.npz")) and not manifest.exists():
-                    raise self._refused("it has results but no study.json")
+                    raise self.refused("it has results but no study.json")
                 fresh = {"format": FORMAT, "id": uuid.uuid4().hex, "arguments": arguments}
                 create_once(manifest, json.dumps(fresh | {"probe": finite.tolist()}).encode())
             stored = json.loads(manifest.read_bytes())
@@ -52,29 +69,32 @@ class Checkpoint:
             self.id = stored["id"]
             for name, value in arguments.items():
                 if stored["arguments"][name] != value:
-                    raise self._refused(f"it belongs to another study, with different {name}")
+                    raise self.refused(f"it belongs to another study, with different {name}")
             if not _is_close(stored["probe"], finite, stored["format"]):
-                raise self._refused("it belongs to another study, with another generator or model")
+                raise self.refused("it belongs to another study, with another generator or model")
         except (OSError, json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
-            raise self._refused(f"study.json cannot be used ({error!r})") from error
+            raise self.refused(f"study.json cannot be used ({error!r})") from error
 
-    def save(self, setting: int, indices: np.ndarray, results: dict[str, np.ndarray]) -> None:
-        content = io.BytesIO()
+    def save(self, chunk: Chunk) -> None:
+        assert chunk.origin is not None
+        content, (setting, indices, results, *_) = io.BytesIO(), chunk
         labels: dict[str, Any] = {"format": FORMAT, "study": self.id, "setting": setting}
-        labels["statistic_probe"] = self._statistics[setting]
+        labels |= chunk.origin._asdict()
         np.savez(content, allow_pickle=False, indices=indices, **labels, **results)
         name = f"chunk-{setting:04d}-{indices[0]:09d}-{indices[-1]:09d}.npz"
         write_atomically(self.folder / name, content.getvalue())
 
-    def load(self) -> Iterator[tuple[int, np.ndarray, dict[str, np.ndarray]]]:
+    def load(self) -> Iterator[Chunk]:
         for path in sorted(self.folder.glob("chunk-*.npz")):
             try:
                 with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as stored:
-                    chunk = dict(stored)
-                version, study = int(chunk["format"]), str(chunk["study"])
-                found = int(chunk["setting"]), chunk["indices"], {k: chunk[k] for k in FIELDS}
-                if version == 2 and study == self.id:
-                    found[2].update(self._estimates(chunk))
+                    content = dict(stored)
+                self._check_format(int(content["format"]))
+                if str(content["study"]) != self.id:
+                    raise self.refused(f"{path.name} belongs to another study")
+                chunk = self._chunk(content)
+            except InputError:
+                raise
             except (
                 OSError,
                 ValueError,
@@ -86,25 +106,21 @@ class Checkpoint:
                 raise InputError(
                     f"The checkpoint file {path} is damaged. Delete it, and it is computed again."
                 ) from error
-            self._check_format(version)
-            if study != self.id:
-                raise self._refused(f"{path.name} belongs to another study")
-            yield found
+            yield chunk
 
-    def _estimates(self, chunk: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """None, if the study now asks for a statistic that the chunk does not hold."""
-        wanted = self._statistics[int(chunk["setting"])]
-        if not wanted.size:
-            return {k: chunk[k] for k in ESTIMATES} | {"statistic": chunk["statistic"][..., :0]}
-        return {
-            k: chunk[k] for k in ESTIMATES if _is_close(chunk["statistic_probe"], wanted, FORMAT)
-        }
+    def _chunk(self, content: dict[str, np.ndarray]) -> Chunk:
+        version, setting = int(content["format"]), int(content["setting"])
+        results = {name: content[name] for name in (*FIELDS, *ESTIMATES * (version > 1))}
+        if version == 2 and not _is_close(content["statistic_probe"], self._statistics[setting], 2):
+            del results["statistic"]
+        origin = Origin(*(str(content[name]) for name in Origin._fields)) if version > 2 else None
+        return Chunk(setting, content["indices"], results, origin, version)
 
     def _check_format(self, version: int) -> None:
         if version not in _TOLERANCES:
-            raise self._refused(f"it has format {version}, and this jaxic reads formats 1 and 2")
+            raise self.refused(f"it has format {version}, and this jaxic reads formats 1 to 3")
 
-    def _refused(self, reason: str) -> InputError:
+    def refused(self, reason: str) -> InputError:
         return InputError(f"Cannot use the checkpoint {self.folder}: {reason}. Use a new folder.")
 
 
@@ -113,7 +129,4 @@ def _finite(values: Any) -> np.ndarray:
 
 
 def _is_close(stored: Any, found: np.ndarray, version: int) -> bool:
-    limits = _TOLERANCES[version]
-    return np.shape(stored) == found.shape and np.allclose(
-        stored, found, limits["rtol"], limits["atol"]
-    )
+    return np.shape(stored) == found.shape and np.allclose(stored, found, *_TOLERANCES[version])

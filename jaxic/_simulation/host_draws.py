@@ -1,5 +1,6 @@
 """Samples from a generator that is written in NumPy."""
 
+import hashlib
 import threading
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -80,9 +81,19 @@ class HostGenerator(NamedTuple):
         tests = jax.tree.map(lambda *parts: np.stack(parts, axis=1), *fresh) if fresh else None
         return self.samples(TRAINING, indices, room), tests
 
+    def digests(self, indices: np.ndarray, test_samples: int) -> str:
+        """Of each replication's data, one after another."""
+        return digests_of(self.replications(indices, len(indices), test_samples), len(indices))
+
     @property
     def _name(self) -> str:
         return describe(self.function, "generate")
+
+
+def digests_of(replications: PyTree, count: int) -> str:
+    leaves = jax.tree.leaves(replications)
+    rows = (b"".join(leaf[row].tobytes() for leaf in leaves) for row in range(count))
+    return "".join(hashlib.blake2b(row, digest_size=8).hexdigest() for row in rows)
 
 
 def _as_array(name: str, value: Any) -> PyTree:

@@ -13,7 +13,9 @@ from jaxic._base.types import PyTree
 from jaxic._runtime import settings
 from jaxic._runtime.functions import results_of, size_of
 from jaxic._runtime.progress import progress
-from jaxic._simulation.checkpoint import ESTIMATES, FIELDS, Checkpoint
+from jaxic._simulation.checkpoint import ESTIMATES, FIELDS, Checkpoint, Chunk
+from jaxic._simulation.resuming import origin_of, trusted_chunks
+from jaxic._simulation.truths import parameters_of
 from jaxic._simulation.workers import Cell, Task, run_tasks, unmeasured
 
 
@@ -41,16 +43,20 @@ class Results:
         }
         self._scored, self._estimated = np.zeros((2, *front[:2]), bool)
         self._absent = set(absent)
+        self.parameters = parameters_of(results_of(experiment.models)[0].likelihood, p)
         self._unfinished: tuple[Sequence[Cell], dict[str, Any]] | None = None
 
     def compute(
         self, cells: Sequence[Cell], executor: Executor | None, store: Checkpoint | None
     ) -> None:
-        for stored in store.load() if store else ():
-            self._record(*stored)
-        for task, chunk in _run(cells, ~self._scored, executor):
+        origins = list(map(origin_of, cells)) if store else []
+        for stored in trusted_chunks(store, cells, origins, executor) if store else ():
+            self._record(*stored[:3])
+        running = [cell._replace(is_stored=store is not None) for cell in cells]
+        for task, chunk in _run(running, ~self._scored, executor):
             if store:
-                store.save(*task, chunk)
+                origin = origins[task.position]._replace(samples=str(chunk.pop("samples", "")))
+                store.save(Chunk(*task, chunk, origin))
             self._record(*task, chunk)
         if not self._estimated.all():
             self._unfinished = (cells, settings.current())
@@ -82,7 +88,9 @@ class Results:
         for name in chunk.keys() - self._absent:
             self.arrays[name][position, indices[wanted]] = chunk[name][wanted]
         self._scored[position, indices[wanted]] = True
-        self._estimated[position, indices[wanted]] |= chunk.keys() >= set(ESTIMATES)
+        # A stored chunk that lacks the statistic is whole if the study has none.
+        needed = {name for name in ESTIMATES if self.arrays[name].size}
+        self._estimated[position, indices[wanted]] |= chunk.keys() >= needed
 
 
 def _run(

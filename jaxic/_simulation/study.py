@@ -7,14 +7,13 @@ from collections.abc import Sequence
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
-from jaxic._base.errors import InputError, check_between
+from jaxic._base.errors import InputError, check_between, listing
 from jaxic._base.status import Status
 from jaxic._report.studies import across_grid
-from jaxic._runtime.precision import as_floats
 from jaxic._simulation.results import Results
+from jaxic._simulation.truths import truths_at
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,7 +38,8 @@ class Study:
         theta: (R, p), the chosen model's estimates, flat: zero where it leaves a term out, and NaN
             where every candidate failed.
         bse: (R, p), their standard errors.
-        statistic: What `statistic` returned for the chosen model, as floats, with R in front.
+        statistic: What `statistic` returned for the chosen model, as floats, with R in front. It
+            is NaN where every candidate failed.
         settings: The grid's points, in order.
     """
 
@@ -79,7 +79,8 @@ class Study:
 
     @functools.cached_property
     def statistic(self) -> dict[str, Any]:
-        flat = self._by_criterion(self._computed.estimates("statistic"))
+        failed = self._selected[..., None] < 0
+        flat = self._by_criterion(np.where(failed, np.nan, self._computed.estimates("statistic")))
         return {name: self._computed.as_statistic(values) for name, values in flat.items()}
 
     def _by_criterion(self, values: np.ndarray) -> dict[str, np.ndarray]:
@@ -122,19 +123,23 @@ class Study:
     def estimates(self, truth: Any, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each setting, criterion and parameter, without the failed replications.
 
-        `truth` holds theta, or is a function of the settings that returns it. It may stop short of
-        any extra parameters. `bias` and `coverage` have Monte Carlo standard errors. A term that is
-        left out has the estimate zero with no error, so its interval covers only a truth of zero.
+        `truth` gives named parameters by name, as a dict or a series, and any others in their
+        order. It may leave some out. If it varies, it is a function of the settings, or a dict
+        with an entry for each value of one setting.
+
+        `bias` and `coverage` have Monte Carlo standard errors. A term that is left out has the
+        estimate zero with no error, so its interval covers only a truth of zero.
         """
         critical = NormalDist().inv_cdf(1 - check_between("alpha", alpha, 0, 1) / 2)
         rows = []
         self._computed.estimates("theta")
-        for labels, selected, arrays in self._cells():
-            setting = {name: value for name, value in labels.items() if name != "criterion"}
+        parameters = self._computed.parameters
+        truths = truths_at(truth, self.settings, parameters)
+        for k, (labels, selected, arrays) in enumerate(self._cells()):
             theta, bse = (arrays[name][selected >= 0] for name in ("theta", "bse"))
-            for j, true in enumerate(_truth_at(truth, setting, theta.shape[1])):
+            for j, true in truths[k // len(self._criteria)].items():
                 errors = theta[:, j] - true
-                row = {"parameter": j, "truth": true} | _mean("bias", errors)
+                row = {"parameter": parameters[j].label, "truth": true} | _mean("bias", errors)
                 row["sd"] = row["bias_se"] * np.sqrt(len(errors))
                 row["mean_se"], row["rmse"] = (
                     _mean("", bse[:, j])[""],
@@ -142,7 +147,10 @@ class Study:
                 )
                 row |= _mean("coverage", np.abs(errors) <= critical * bse[:, j])
                 rows.append({_apart(name): value for name, value in labels.items()} | row)
-        return _frame(rows)
+        table = _frame(rows)
+        if any(parameter.name for parameter in parameters):  # pandas may make plain text of them
+            table["parameter"] = _frame([{"p": row["parameter"]} for row in rows], object)["p"]
+        return table
 
     def plot_selection(
         self, candidate: int | None = None, *, x: str | None = None, ax: Any = None
@@ -172,7 +180,7 @@ class Study:
     def plot_coverage(
         self,
         truth: Any,
-        parameter: int | None = None,
+        parameter: int | str | None = None,
         *,
         x: str | None = None,
         alpha: float = 0.05,
@@ -193,9 +201,11 @@ class Study:
         return across_grid(table, value, label, [*self.settings[0]], *where, **options)
 
     @staticmethod
-    def _of(name: str, wanted: int | None, table: pd.DataFrame) -> pd.DataFrame:
-        if wanted is not None and wanted not in table[name].to_numpy():
-            raise InputError(f"{name} must be from 0 to {table[name].max()}, not {wanted!r}.")
+    def _of(name: str, wanted: int | str | None, table: pd.DataFrame) -> pd.DataFrame:
+        if wanted is not None and not (table[name] == wanted).any():
+            raise InputError(
+                f"{name} must be one of {listing(table[name].unique().tolist())}, not {wanted!r}."
+            )
         return table if wanted is None else table[table[name] == wanted]
 
     @staticmethod
@@ -226,17 +236,6 @@ class Study:
         ]
 
 
-def _truth_at(truth: Any, setting: dict[str, Any], size: int) -> np.ndarray:
-    given = as_floats(truth(**setting) if callable(truth) else truth, "truth")
-    flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(given)])
-    if len(flat) > size:
-        raise InputError(
-            f"truth has {len(flat)} values, and theta has {size}. For a truth that varies, pass a "
-            "function of the settings."
-        )
-    return flat
-
-
 def _apart(setting: str) -> str:
     """A setting that has the name of one of the estimates' columns."""
     return f"setting_{setting}" if setting in _ESTIMATE_COLUMNS else setting
@@ -248,7 +247,7 @@ def _mean(name: str, values: np.ndarray) -> dict[str, float]:
     return {name: values.mean() if n else np.nan, f"{name}_se": error}
 
 
-def _frame(rows: list[dict[str, Any]]) -> pd.DataFrame:
+def _frame(rows: list[dict[str, Any]], dtype: Any = None) -> pd.DataFrame:
     import pandas as pd
 
-    return pd.DataFrame(rows)
+    return pd.DataFrame(rows, dtype=dtype)

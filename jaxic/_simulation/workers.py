@@ -14,7 +14,7 @@ from jaxic._base.types import PyTree
 from jaxic._runtime import devices, settings
 from jaxic._runtime.work import Effort, rounded_up
 from jaxic._simulation.chunks import Chunks
-from jaxic._simulation.host_draws import HostGenerator
+from jaxic._simulation.host_draws import HostGenerator, digests_of
 from jaxic._simulation.replication import Experiment, Limits, replicate_chunk
 
 _MAX_PENDING = 1024
@@ -30,6 +30,7 @@ class Cell(NamedTuple):
     effort: Effort
     n_rows: int
     limits: Limits | None = None
+    is_stored: bool = False  # in a checkpoint, which needs to know a NumPy generator's samples
 
 
 class Task(NamedTuple):
@@ -48,13 +49,14 @@ def run_chunk(cell: Cell, indices: np.ndarray) -> dict[str, np.ndarray]:
         items = cell.host.replications(
             items[: rounded_up(count, batch)], room, cell.experiment.test_samples
         )
+    about = {"samples": np.array(digests_of(items, count))} if cell.host and cell.is_stored else {}
     items = jax.tree.map(lambda leaf: leaf.reshape(-1, batch, *leaf.shape[1:]), items)
     arguments = (cell.experiment, cell.setting, cell.limits, items, np.int64(-(-count // batch)))
     results = {
         name: np.asarray(values).reshape(room, *values.shape[2:])[:count]
         for name, values in replicate_chunk(*arguments, effort=cell.effort).items()
     }
-    return unmeasured(results["value"].shape) | results
+    return unmeasured(results["value"].shape) | results | about
 
 
 def unmeasured(shape: tuple[int, ...]) -> dict[str, np.ndarray]:

@@ -1,0 +1,49 @@
+"""Columns whose codes have labels, as SPSS and Stata store them.
+
+Such a column is a factor whose levels are its labels. In arithmetic it stands for its codes, so
+that `I(health >= 4)` means what it would without the labels.
+"""
+
+import ast
+import re
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import pandas as pd
+
+from jaxic._formulas.aliases import CODES, called, column_of
+
+Codes: TypeAlias = Mapping[str, Mapping[str, float]]  # for each column, each label's code
+
+ATTRIBUTE = "jaxic_codes"  # the key of `DataFrame.attrs` under which a file's reader leaves them
+
+
+def mark_codes(node: ast.AST, codes: Codes, as_labels: bool = True) -> None:
+    """Rename each labelled column in `node` that is read for its codes."""
+    if isinstance(node, ast.Name) and not as_labels and column_of(node.id) in codes:
+        node.id = CODES + node.id
+    children = list(ast.iter_child_nodes(node))
+    if isinstance(node, ast.Call):
+        name = called(node)
+        as_labels = name == "C" or (name == "lag" and as_labels) or _names_a_label(node)
+        children = [child for child in children if child is not node.func]
+        children += [node.func.value] if isinstance(node.func, ast.Attribute) else []
+    elif not isinstance(node, ast.Expression):
+        as_labels = isinstance(node, ast.Compare) and _names_a_label(node)
+    for child in children:
+        mark_codes(child, codes, as_labels)
+
+
+def coded_columns(code: str, frame: Mapping[str, pd.Series], codes: Codes) -> dict[str, pd.Series]:
+    """The values of each name that `mark_codes` wrote into `code`."""
+    columns = {alias: str(column_of(alias)) for alias in re.findall(rf"{CODES}\w+", code)}
+    return {
+        alias: frame[name].astype(object).map(codes[name]).astype(float)
+        for alias, name in columns.items()
+    }
+
+
+def _names_a_label(node: ast.Call | ast.Compare) -> bool:
+    operands = node.args if isinstance(node, ast.Call) else [node.left, *node.comparators]
+    items = (item for each in operands for item in getattr(each, "elts", [each]))
+    return any(isinstance(item, ast.Constant) and isinstance(item.value, str) for item in items)
