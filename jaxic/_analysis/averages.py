@@ -158,7 +158,7 @@ class Population:
         self, theta: np.ndarray, shares: np.ndarray, averages: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Some draws, and how far their own members pull the averages."""
-        copies, size = self._analysis.units.copies, max(1, self._size // shares.shape[1])
+        frequency, size = self._analysis.units.draw_frequency, max(1, self._size // shares.shape[1])
         last: tuple[np.ndarray, np.ndarray] | None = None
         for batch in self._batches():
             values = self._values(batch, theta)
@@ -169,7 +169,10 @@ class Population:
                 )
                 pulls = self._gaps(shares[rows], values[pattern], averages)
                 if self._cluster is None:
-                    yield rows, pulls if copies is None else (pulls.T / np.sqrt(copies[rows])).T
+                    yield (
+                        rows,
+                        pulls if frequency is None else (pulls.T / np.sqrt(frequency[rows])).T,
+                    )
                     continue
                 # A cluster's members are neighbours, so only the last cluster can go on.
                 draws = self._cluster[rows]
@@ -252,5 +255,5 @@ class Population:
         """Rows of `values`, summed or scaled so that their squares add up to a variance."""
         if self._cluster is not None:
             return np.column_stack([np.bincount(self._cluster, part) for part in values.T])
-        copies = self._analysis.units.copies
-        return values if copies is None else values / np.sqrt(copies)[:, None]
+        frequency = self._analysis.units.draw_frequency
+        return values if frequency is None else values / np.sqrt(frequency)[:, None]

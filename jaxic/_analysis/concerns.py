@@ -49,12 +49,12 @@ def _disagreement(analysis: FittedAnalysis) -> str | None:
 
 def _few_carry_the_penalty(analysis: FittedAnalysis, shares: np.ndarray) -> str | None:
     design, cluster = analysis.design, analysis.units.cluster
-    copies = analysis.frequency if cluster is None else np.arange(len(shares)) <= cluster.max()
-    each = shares / np.maximum(copies, 1)
+    frequency = analysis.frequency if cluster is None else np.arange(len(shares)) <= cluster.max()
+    each = shares / np.maximum(frequency, 1)
     top = np.argsort(-each, kind="stable")[:3]
-    top = np.repeat(top, np.minimum(copies[top], 3).astype(int))[:3]
+    top = np.repeat(top, np.minimum(frequency[top], 3).astype(int))[:3]
     # With few draws, any three carry much of a sum.
-    if copies.sum() < 100 or not each[top].sum() > shares.sum() / 2 > 0:
+    if frequency.sum() < 100 or not each[top].sum() > shares.sum() / 2 > 0:
         return None
     kind, who = "rows", design.frame.index[top].tolist()
     if cluster is not None:
@@ -68,6 +68,6 @@ def _few_carry_the_penalty(analysis: FittedAnalysis, shares: np.ndarray) -> str 
         not analysis.method.leaves_one_out
     )
     return (
-        f"Three of {copies.sum():,.0f} {kind} carry {each[top].sum() / shares.sum():.0%} of the "
+        f"Three of {frequency.sum():,.0f} {kind} carry {each[top].sum() / shares.sum():.0%} of the "
         f"penalty ({kind} {who}), so it is unstable. Check their outcomes and weights{advice}."
     )

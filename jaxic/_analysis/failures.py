@@ -29,6 +29,8 @@ def failure(analysis: FittedAnalysis, mask: np.ndarray, status: Status) -> str |
         return f"{cause}, so {Status.NOT_IDENTIFIED.message}"
     if not status:
         return None
+    if analysis.limit:
+        return analysis.limit
     if status in _UNBOUNDED and (
         limit := analysis.design.why_infinite(analysis.family.traits.mean_range or (0, 1))
     ):

@@ -26,6 +26,7 @@ from jaxic._search.preparation import (
     Prepared,
     anticipated,
     fit_shared,
+    largest_limit,
     raise_for_failure,
     with_nodes,
 )
@@ -68,6 +69,7 @@ class FittedAnalysis(Analysis):
     constants: np.ndarray  # the family's parameters that no candidate estimates
     agreement: Agreement | None
     separations: list[str]
+    limit: str | None  # why the largest candidate failed, if its family became a simpler one
 
     @property
     def weighted(self) -> Weighted:
@@ -113,9 +115,11 @@ def fit_what_is_shared(
         analysis.design, prepared.nuisance, Weighted(analysis.units, weighting)
     )
     raise_for_failure(prepared)
+    if limit := largest_limit(prepared):
+        separations.append(f"The largest candidate cannot be fitted: {limit}.")
     test = agreement(gap_and_variance(prepared.problem, effort=job.effort)) if is_checked else None
     constants = np.asarray(prepared.problem.stack.objective.constants)
     if prepared.job is not job:
         model = with_nodes(model, prepared.job.model.nodes)
     given = (analysis.design, method, model, analysis.units, analysis.learned)
-    return FittedAnalysis(*given, weighting, constants, test, separations), prepared
+    return FittedAnalysis(*given, weighting, constants, test, separations, limit), prepared

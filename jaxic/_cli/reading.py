@@ -131,9 +131,9 @@ def _statistical(
 def _levels(values: pd.Series, labels: dict[Any, str], usage: Usage) -> dict[Any, str]:
     """A distinct name for each code, or none if the column stays as it is."""
     codes = sorted(values.dropna().unique())
-    names = [labels.get(code) for code in codes]
+    names = [labels[code] for code in codes if code in labels]
     # A labelled 0/1 is still an indicator, and a partly labelled column is still a number.
-    if None in names or (set(codes) <= {0, 1} and values.name not in usage.treatments):
+    if len(names) < len(codes) or (set(codes) <= {0, 1} and values.name not in usage.treatments):
         return {}
     return {
         code: name if names.count(name) == 1 else f"{name} ({str(code).removesuffix('.0')})"

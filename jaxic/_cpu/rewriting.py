@@ -13,7 +13,7 @@ from jaxic._base.types import PyTree
 from jaxic._cpu import arithmetic, loops, movement, products, random_bits
 from jaxic._cpu.factors import factored
 from jaxic._cpu.kernels import as_one_kernel
-from jaxic._cpu.steps import Name, Step, Steps, is_exact, is_whole
+from jaxic._cpu.steps import Name, NamedEquation, Steps, is_exact, is_whole
 from jaxic._cpu.stored import Stored, as_written, is_tracer, plain
 
 _RULES = arithmetic.RULES | movement.RULES | products.RULES | random_bits.RULES
@@ -47,7 +47,9 @@ def _run(closed: ClosedJaxpr, args: Sequence[Stored], place: _Place) -> list[Sto
     return [known[name] for name in steps.outputs]
 
 
-def _run_each(run: Iterable[Step], known: dict[Name, Stored], steps: Steps, place: _Place) -> None:
+def _run_each(
+    run: Iterable[NamedEquation], known: dict[Name, Stored], steps: Steps, place: _Place
+) -> None:
     for equation, inputs, outputs in run:
         with equation.ctx.manager:
             results = _apply(equation, [known[name] for name in inputs], place)
@@ -56,7 +58,7 @@ def _run_each(run: Iterable[Step], known: dict[Name, Stored], steps: Steps, plac
 
 
 def _run_as_kernel(
-    run: list[Step], known: dict[Name, Stored], steps: Steps, place: _Place
+    run: list[NamedEquation], known: dict[Name, Stored], steps: Steps, place: _Place
 ) -> dict[Name, Stored]:
     """The values that later steps read."""
     reads = Counter(name for step in run for name in dict.fromkeys(step.inputs))

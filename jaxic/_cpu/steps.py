@@ -21,7 +21,7 @@ class Name:
     """A value of the program. Two names are the same value only if they are the same object."""
 
 
-class Step(NamedTuple):
+class NamedEquation(NamedTuple):
     equation: Any
     inputs: list[Name]
     outputs: list[Name]
@@ -42,14 +42,14 @@ class Steps:
 
     def __init__(self, closed: ClosedJaxpr, mergeable: Container[str]) -> None:
         self._mergeable = mergeable
-        self._all: list[Step] = []
+        self._all: list[NamedEquation] = []
         self._seen: dict[Hashable, list[Name]] = {}
         self.constants: dict[Name, Any] = {}
         self.inputs = [Name() for _ in closed.in_avals]
         self.outputs = self._inline(closed, self.inputs)
         self.readers = Counter(self.outputs)
         self.reads: defaultdict[Name, float] = defaultdict(float, self.readers)
-        self.live: list[Step] = []
+        self.live: list[NamedEquation] = []
         for step in reversed(self._all):
             if step.equation.effects or any(self.readers[name] for name in step.outputs):
                 self.live.append(step)
@@ -58,7 +58,7 @@ class Steps:
                     self.reads[name] += times
         self.live.reverse()
 
-    def _reads(self, step: Step) -> dict[Name, float]:
+    def _reads(self, step: NamedEquation) -> dict[Name, float]:
         """How often the step, or the steps that read through it, read each entry of each input."""
         equation, primitive = step.equation, step.equation.primitive.name
         if primitive not in self._mergeable or primitive in _COPIES:
@@ -88,7 +88,7 @@ class Steps:
         primitive = equation.primitive.name
         if primitive in _CALLS and not is_exact(equation):
             return self._inline(equation.params[_CALLS[primitive]], inputs)
-        step = Step(equation, inputs, [Name() for _ in equation.outvars])
+        step = NamedEquation(equation, inputs, [Name() for _ in equation.outvars])
         if primitive in self._mergeable:
             key = (primitive, equation.ctx, *inputs, *sorted(equation.params.items()))
             if self._seen.setdefault(key, step.outputs) is not step.outputs:

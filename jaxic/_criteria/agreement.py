@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxic._criteria.objective import multipliers
+from jaxic._criteria.doubly_robust import DoublyRobust, multipliers
 from jaxic._criteria.problem import Problem
-from jaxic._criteria.rule import per_copy
-from jaxic._criteria.stack import Rows
+from jaxic._criteria.rule import per_draw
+from jaxic._criteria.stack import WeightedUnits
 from jaxic._engine.newton import is_usable
 from jaxic._runtime.blocks import map_rows, sum_blocks, sum_draws
 from jaxic._runtime.compiling import program
@@ -51,6 +51,7 @@ def agreement(parts: tuple[Array, ...]) -> Agreement | None:
 
 @program()
 def gap_and_variance(problem: Problem) -> tuple[Array, Array, Array]:
+    """The DR equations less the IPW ones, the variance of that gap, and a scale for each."""
     # A right propensity model closes the gap at any theta, so the start serves if the fit failed.
     stack, largest = problem.stack, problem.largest
     start = stack.objective.basis.from_params @ problem.start
@@ -60,7 +61,7 @@ def gap_and_variance(problem: Problem) -> tuple[Array, Array, Array]:
     # The gap has mean zero whatever the outcome model and the stabilising shares are.
     fitted_weights = [name for name in nuisance.blocks if name not in ("outcome", "shares")]
 
-    def factors(row: Rows, changed: Params) -> Array:
+    def factors(row: WeightedUnits, changed: Params) -> Array:
         """Of each arm's g, had the unit been in each arm."""
 
         def assigned(arm: Array) -> Array:
@@ -69,15 +70,15 @@ def gap_and_variance(problem: Problem) -> tuple[Array, Array, Array]:
 
         return jax.vmap(assigned)(units.all_arms)
 
-    def chances(rows: Rows) -> Array:
+    def chances(rows: WeightedUnits) -> Array:
         return jax.vmap(weighting.arm_chances, (None, 0))(nuisance.params, rows.unit)
 
-    def expected_slopes(block: tuple[Rows, Array], counted: Array) -> dict[str, Array]:
+    def expected_slopes(block: tuple[WeightedUnits, Array], row_mask: Array) -> dict[str, Array]:
         rows, scores = block
 
         def expected(changed: Params) -> Array:
             each = jax.vmap(factors, (0, None))(rows, changed)
-            means = jnp.sum((counted[:, None] * chances(rows))[..., None] * each, axis=1)
+            means = jnp.sum((row_mask[:, None] * chances(rows))[..., None] * each, axis=1)
             return jnp.tensordot(means, scores, 2)
 
         return {
@@ -85,10 +86,14 @@ def gap_and_variance(problem: Problem) -> tuple[Array, Array, Array]:
             for name in fitted_weights
         }
 
-    with_scores = stack.rows, map_rows(lambda row: stack.expected_scores(point, row), stack.rows)
+    def expected_scores(row: WeightedUnits) -> Array:
+        assert isinstance(objective, DoublyRobust)
+        return objective.expected_scores(point, row.unit, row.terms, stack.beta)
+
+    with_scores = stack.rows, map_rows(expected_scores, stack.rows)
     slopes = sum_blocks(expected_slopes, with_scores)
 
-    def influence_in_each_arm(row: Rows, scores: Array) -> tuple[Array, Array]:
+    def influence_in_each_arm(row: WeightedUnits, scores: Array) -> tuple[Array, Array]:
         def through_weights(arm: Array) -> Array:
             own = weighting.influence_from_arm(nuisance.blocks, _in_arm(row, arm).unit)
             influence = row.influence | own
@@ -97,12 +102,14 @@ def gap_and_variance(problem: Problem) -> tuple[Array, Array, Array]:
         own = factors(row, {}) @ scores
         return row.unit.in_arm @ own, own + jax.vmap(through_weights)(units.all_arms)
 
-    def sums(block: tuple[Rows, Array], counted: Array) -> tuple[tuple[Array, Array], Array]:
+    def sums(
+        block: tuple[WeightedUnits, Array], row_mask: Array
+    ) -> tuple[tuple[Array, Array], Array]:
         rows = block[0]
         gaps, influence = jax.vmap(influence_in_each_arm)(*block)
-        influence = per_copy(influence, rows, counted)
+        influence = per_draw(influence, rows, row_mask)
         possible = jnp.einsum("nh,nhp,nhq->pq", chances(rows), influence, influence)
-        return (counted @ gaps, possible), jnp.einsum("nh,nhp->np", rows.unit.in_arm, influence)
+        return (row_mask @ gaps, possible), jnp.einsum("nh,nhp->np", rows.unit.in_arm, influence)
 
     (gap, possible), observed = sum_draws(sums, lambda v: v.T @ v, with_scores, units.clusters)
     # Members of a cluster need not be assigned independently, so there the observed variance leads.
@@ -112,5 +119,5 @@ def gap_and_variance(problem: Problem) -> tuple[Array, Array, Array]:
     return gap, variance, jnp.sqrt(spread + jnp.diagonal(variance) + 1e-300)
 
 
-def _in_arm(row: Rows, arm: Array) -> Rows:
+def _in_arm(row: WeightedUnits, arm: Array) -> WeightedUnits:
     return row._replace(unit=row.unit._replace(arm=arm))

@@ -4,15 +4,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxic._base.method import Method
 from jaxic._base.status import Status
-from jaxic._base.types import Function, PyTree
-from jaxic._criteria import head_start
+from jaxic._base.types import Function, Matrix, PyTree, Scalar, Vector
+from jaxic._criteria import paths
 from jaxic._criteria.problem import Problem, climb, restricted
 from jaxic._criteria.rule import Totals, totals
-from jaxic._criteria.stack import Stack
 from jaxic._criteria.tables import Tables, looked_up, tabulate
 from jaxic._engine.linalg import orthonormalize
 from jaxic._engine.newton import is_usable, quadratic_step
@@ -36,12 +34,12 @@ class Score(NamedTuple):
 class Solution(NamedTuple):
     """A candidate's fit. `point` and `inverse` are in the coordinates that candidates share."""
 
-    point: Array
-    inverse: Array  # of the curvature, within the candidate's subspace
-    theta: Array
-    to_theta: Array  # maps a score in shared coordinates to its effect on theta
-    n_free: Array
-    status: Array
+    point: Vector
+    inverse: Matrix  # of the curvature, within the candidate's subspace
+    theta: Vector
+    to_theta: Matrix  # maps a score in shared coordinates to its effect on theta
+    n_free: Scalar
+    status: Scalar
 
 
 def largest_solution(problem: Problem) -> Solution:
@@ -56,7 +54,7 @@ def largest_solution(problem: Problem) -> Solution:
     )
 
 
-def solve(problem: Problem, mask: Array, batch: int) -> Solution:
+def solve(problem: Problem, mask: Vector, batch: int) -> Solution:
     """Fit with the parameters outside `mask` held at zero.
 
     The candidate gets an orthonormal basis of its own columns, so that neither their units nor
@@ -75,15 +73,9 @@ def solve(problem: Problem, mask: Array, batch: int) -> Solution:
         unsolved = ~is_usable(largest) & (root.status == Status.OK)
         root = root._replace(status=jnp.where(unsolved, largest.status, root.status))
     else:
-        stack, start = problem.stack, problem.start
-        if not stack.objective.has_index:
-            stack, start = _exactly_masked(stack, mask), start * mask
+        stack, start = problem.stack.derivatives.masked(problem.stack, problem.start, mask)
         cold = (from_params @ start) @ span
-        warm, settled = root.point, jnp.bool_(False)
-        if head_start.pays(stack, batch):
-            warm, settled = head_start.head_start(problem, span, root, batch)
-        usable = is_usable(largest)
-        root = climb(stack, span, jnp.where(usable, warm, cold), cold, batch, usable & settled)
+        root = climb(stack, span, jnp.where(is_usable(largest), root.point, cold), cold, batch)
     from_scores = root.inverse @ span.T
     return Solution(
         span @ root.point,
@@ -95,16 +87,10 @@ def solve(problem: Problem, mask: Array, batch: int) -> Solution:
     )
 
 
-def _exactly_masked(stack: Stack, mask: Array) -> Stack:
-    """A masked parameter that is zero only to rounding would seem to identify one it multiplies."""
-    basis = stack.objective.basis
-    basis = basis._replace(to_params=basis.to_params * mask[:, None])
-    return stack._replace(objective=stack.objective._replace(basis=basis))
-
-
 def evaluate(
     problem: Problem, method: Method, solution: Solution, tables: Tables | None, batch: int
 ) -> Score:
+    """Score a fitted candidate, from `tables` if there are any."""
     return assemble(problem, method, solution, sums_for(problem, method, solution, tables, batch))
 
 
@@ -117,11 +103,12 @@ def sums_for(
 
 
 def assemble(problem: Problem, method: Method, solution: Solution, sums: Totals) -> Score:
+    """The `Score` that the rule's sums give, or the first reason why there is none."""
     loss = -2 * (sums.scored + (problem.constant if method.augmented else 0))
     if method.criterion == "qicw":
         penalty, influential = 2.0 * solution.n_free, jnp.int32(0)
     else:
-        penalty, influential = 2 * sums.optimism, sums.too_influential
+        penalty, influential = sums.penalty, sums.too_influential
     cov = solution.to_theta @ sums.meat @ solution.to_theta.T
     status = first_status(
         (problem.status != Status.OK, problem.status),
@@ -139,15 +126,11 @@ def assemble(problem: Problem, method: Method, solution: Solution, sums: Totals)
     )
 
 
-def tables_pay(quadratic: bool, p: int, method: Method, n_candidates: int) -> bool:
-    """Tables cost p^4 a row once, against roughly p^2 a row for each candidate without them."""
-    worthwhile = p <= 40 and n_candidates >= max(16, p**2 / 8)
-    return quadratic and not method.small_sample and worthwhile
-
-
 def tables_for(
     problem: Problem, method: Method, n_candidates: int, covariance: bool, make: Function = tabulate
 ) -> Tables | None:
-    if not tables_pay(problem.quadratic, problem.start.size, method, n_candidates):
+    """Tables from `make`, if so many candidates repay them."""
+    model, p = problem.stack.objective.model, problem.start.size
+    if not (problem.quadratic and paths.tables_pay(model, p, method, n_candidates)):
         return None
     return make(problem.stack, method, problem.largest.point, covariance)

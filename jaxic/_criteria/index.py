@@ -1,19 +1,29 @@
-"""A `Family`'s theta block: derivatives in each row's index, and the chain rule by matrices."""
+"""The derivatives of a `Family`'s objective: in each row's indices, and then by matrices.
 
-from typing import Any, NamedTuple
+A family sees theta only through a few scalars a row: its linear indices, and its extra parameters.
+Autodiff in those, and the chain rule as a matrix product, replace autodiff in all of theta.
+"""
+
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from jaxic._base.types import Function, PyTree
+from jaxic._base.types import Function, Matrix, PerRow, PyTree, Scalar, Vector
+from jaxic._criteria.derivatives import Derivatives, StepWithout
 from jaxic._criteria.objective import Objective, Terms
 from jaxic._data.units import Units
+from jaxic._engine.linalg import solve_near_identity
 from jaxic._engine.newton import Local
-from jaxic._likelihoods.index_model import rebased
+from jaxic._likelihoods.index_model import IndexModel, rebased
+from jaxic._likelihoods.protocol import Loss
 from jaxic._runtime.blocks import sum_blocks
-from jaxic._runtime.sums import sum_together
+
+if TYPE_CHECKING:
+    from jaxic._criteria.stack import Stack, WeightedUnits
 
 
 class _Sums(NamedTuple):
@@ -25,85 +35,96 @@ class _Sums(NamedTuple):
     corner: Array | None
 
 
-def index_local(
-    objective: Objective, point: Array, units: Units, terms: Terms, batch: int, limit: int
-) -> Local:
-    # The column products are shared, so a batch of Hessians is one matrix product.
-    packed = batch > 2
-    sums = sum_blocks(
-        lambda rows, counted: _block(objective, point, rows[0], rows[1], counted, packed),
-        (units, terms),
-        limit,
-    )
-    p = units.x.shape[-1]
-    grams = [[_unpacked(gram, p) if packed else gram for gram in row] for row in sums.grams]
-    hessian = jnp.block(grams)
-    if sums.corner is not None:
-        hessian = jnp.block([[hessian, sums.border], [sums.border.T, sums.corner]])
-    return Local(sums.value, sums.equations, -hessian, sums.spread)
-
-
-def index_equations(
-    objective: Objective, point: Array, units: Units, terms: Terms, limit: int
-) -> Array:
-    """`index_local`'s equations alone."""
-
-    def block(rows: tuple[Units, Terms], counted: Array) -> Array:
-        design, slopes = _in_indices(_slopes, objective, point, *rows, counted)
-        return _equations(objective, design, slopes)
-
-    return sum_blocks(block, (units, terms), limit)
-
-
-def _in_indices(
-    differentiate: Function,
-    objective: Objective,
-    point: Array,
-    units: Units,
-    terms: Terms,
-    counted: Array,
-) -> tuple[Array, PyTree]:
-    """The design rows, and `differentiate` of each one's share in its indices and the extras."""
-    family: Any = objective.model.likelihood
-    design = _by_row(rebased(objective.rows(units), objective.basis))
-    per_unit, (coefficients, extra) = len(design) // len(counted), family.split(point)
-
-    def of_row(etas: list[Array], unit: Units, terms: Terms, counted: Array) -> PyTree:
-        def of(share: Function) -> PyTree:
-            return differentiate(lambda s: share(objective.loss_at(s, unit)), [*etas, *extra])
-
-        if not objective.by_node:
-            return of(lambda loss: counted * objective.row_value(loss, unit.y, terms))
-        at = jax.jit(lambda y: of(lambda loss: loss(y)))
-        at_nodes = jax.vmap(at)(objective.points(terms))
-        expected = sum_together(jax.tree.map(lambda part: terms.masses * part, at_nodes))
-        return jax.tree.map(
-            lambda own, g: counted * (terms.own * own + terms.augmenting * g), at(unit.y), expected
+class IndexDerivatives(Derivatives):
+    def local(self, stack: "Stack", point: Vector, batch: int) -> Local:
+        # The column products are shared, so a batch of Hessians is one matrix product.
+        packed, p = batch > 2, stack.rows.unit.x.shape[-1]
+        sums = sum_blocks(
+            lambda rows, mask: _block(stack.objective, point, rows[0], rows[1], mask, packed),
+            (stack.rows.unit, stack.rows.terms),
+            stack.block_rows(batch, by_index=True),
         )
+        grams = [[_unpacked(gram, p) if packed else gram for gram in row] for row in sums.grams]
+        hessian = jnp.block(grams)
+        if sums.corner is not None:
+            hessian = jnp.block([[hessian, sums.border], [sums.border.T, sums.corner]])
+        return Local(sums.value, sums.equations, -hessian, sums.spread)
 
-    return design, jax.vmap(of_row)(
-        [design @ part for part in coefficients.reshape(-1, design.shape[1])],
-        jax.tree.map(lambda leaf: jnp.concatenate([leaf] * per_unit), units),
-        jax.tree.map(_by_row, terms),
-        jnp.tile(counted, per_unit),
-    )
+    def masked(self, stack: "Stack", start: Vector, mask: Vector) -> tuple["Stack", Vector]:
+        """No coefficient multiplies another, so candidates can share one basis and one design."""
+        return stack, start
+
+    def step_without(self, stack: "Stack", point: Vector, inverse: Matrix) -> StepWithout:
+        """J_i is U' W U, where U gives the unit's few indices, so only a small system is solved."""
+        objective, family = stack.objective, _family(stack.objective)
+
+        def step(row: "WeightedUnits", c: Vector) -> tuple[Vector, Scalar]:
+            def indices(point: Vector) -> PyTree:
+                return family.indices_at(point, objective.basis, objective.rows(row.unit))
+
+            here, unravel = ravel_pytree(indices(point))
+
+            def value(flat: Array) -> Scalar:
+                def of_row(eta: Array, terms: Terms) -> Scalar:
+                    loss = family.index_loss(eta, extra, objective.constants, row.unit)
+                    return objective.row_value(loss, row.unit.y, terms)
+
+                etas, extra = unravel(flat)
+                return jax.vmap(of_row)(etas, row.terms).sum()
+
+            w = -jax.hessian(value)(here) / row.draws
+            u = jax.jacfwd(lambda point: ravel_pytree(indices(point))[0])(point)
+            reach = u @ inverse
+            coupling = jnp.sum((reach[:, None] * u).sum(-1)[:, :, None] * w, axis=1)
+            moved, pivot = solve_near_identity(jnp.eye(len(here)) - coupling, (reach * c).sum(-1))
+            return inverse @ c + ((w * moved).sum(-1)[:, None] * reach).sum(0), 1 - pivot
+
+        return step
 
 
-def _equations(objective: Objective, design: Array, slopes: list[Array]) -> Array:
-    k = objective.model.likelihood.indices  # type: ignore[attr-defined]
-    return jnp.concatenate([s @ design if a < k else s.sum()[None] for a, s in enumerate(slopes)])
+def indices_of(objective: Objective, point: Vector, x: Array) -> list[Scalar]:
+    """The indices of design row `x`, and then the free extra parameters."""
+    eta, extra = _family(objective).indices_at(point, objective.basis, x)
+    return [*jnp.ravel(eta), *extra]
+
+
+def loss_at(objective: Objective, scalars: list[Scalar], unit: Units) -> Loss:
+    """The log-likelihood at such a list, as a function of the outcome."""
+    family = _family(objective)
+    eta = scalars[0] if family.indices == 1 else jnp.stack(scalars[: family.indices])
+    extra = jnp.array(scalars[family.indices :], float)
+    return family.index_loss(eta, extra, objective.constants, unit)
+
+
+def _family(objective: Objective) -> IndexModel:
+    return cast(IndexModel, objective.model.likelihood)
 
 
 def _block(
-    objective: Objective, point: Array, units: Units, terms: Terms, counted: Array, packed: bool
+    objective: Objective, point: Vector, units: Units, terms: Terms, row_mask: PerRow, packed: bool
 ) -> _Sums:
-    design, (level, slopes, bends) = _in_indices(
-        _forward_derivatives, objective, point, units, terms, counted
+    """The sums over one block of rows."""
+    family, design = _family(objective), _by_row(rebased(objective.rows(units), objective.basis))
+    k, p, per_unit = family.indices, design.shape[1], len(design) // len(row_mask)
+    coefficients, extra = family.split(point)
+
+    def of_row(etas: list[Scalar], unit: Units, terms: Terms, mask: Scalar) -> PyTree:
+        def of(share: Function) -> PyTree:
+            return _forward_derivatives(
+                lambda s: share(loss_at(objective, s, unit)), [*etas, *extra]
+            )
+
+        return objective.row_derivatives(of, unit.y, terms, mask)
+
+    level, slopes, bends = jax.vmap(of_row)(
+        [design @ part for part in coefficients.reshape(-1, p)],
+        jax.tree.map(lambda leaf: jnp.concatenate([leaf] * per_unit), units),
+        jax.tree.map(_by_row, terms),
+        jnp.tile(row_mask, per_unit),
     )
-    k, p = objective.model.likelihood.indices, design.shape[1]  # type: ignore[attr-defined]
     left, right = np.triu_indices(p)
 
-    def gram(bend: Array) -> Array:
+    def gram(bend: PerRow) -> Array:
         return (design.T[left] * design.T[right]) @ bend if packed else (design.T * bend) @ design
 
     upper = {(a, b): gram(bends[a][b]) for a in range(k) for b in range(a + 1)}
@@ -114,16 +135,12 @@ def _block(
     spreads = [jnp.full(p if a < k else 1, jnp.sum(part**2)) for a, part in enumerate(slopes)]
     return _Sums(
         level.sum(),
-        _equations(objective, design, slopes),
+        jnp.concatenate([s @ design if a < k else s.sum()[None] for a, s in enumerate(slopes)]),
         jnp.concatenate(spreads),
         [[upper[max(a, b), min(a, b)] for b in range(k)] for a in range(k)],
         jnp.concatenate([jnp.stack(row, axis=1) for row in border]) if by_extra else None,
         jnp.array(corner) if by_extra else None,
     )
-
-
-def _slopes(function: Function, scalars: list[Array]) -> list[Array]:
-    return jax.grad(function)(scalars)
 
 
 def _forward_derivatives(function: Function, scalars: list[Array]) -> PyTree:

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxic._likelihoods.index_model import IndexModel
+from jaxic._runtime.batches import padded
 from jaxic._runtime.compiling import program
-from jaxic._runtime.devices import padded
 from jaxic._runtime.trees import to_numpy
 
 _CHUNK = 4096

@@ -9,7 +9,7 @@ from jax import Array
 from jaxic._base.status import Status
 from jaxic._base.types import PyTree
 from jaxic._data.units import Units
-from jaxic._engine.block import Block, fit_block, usable_status
+from jaxic._engine.block import NuisanceBlock, fit_block, usable_status
 from jaxic._likelihoods import quadrature
 from jaxic._likelihoods.protocol import AbstractOutcome
 from jaxic._models.binding import BoundModel
@@ -18,7 +18,7 @@ from jaxic._weighting.protocol import NuisanceFit, fitted_weights, params_of
 
 
 class Nuisance(NamedTuple):
-    blocks: dict[str, Block]
+    blocks: dict[str, NuisanceBlock]
     statuses: dict[str, Array]  # OK wherever the block can be used
     unnormalized: dict[str, Array]  # whether its probabilities fail to sum to one
     start: tuple[Array, Array] | None  # theta's start values, and the likelihood's constants
@@ -48,6 +48,7 @@ _REPORTED_AS_THEY_ARE = (Status.NON_FINITE, Status.NO_OVERLAP, Status.INACCURATE
 
 
 def fit_nuisance(model: BoundModel, units: Units) -> Nuisance:
+    """Fit the models of the weights and of the outcome, and find theta's start values."""
     fits = model.weighting.fit(units, model.solver)
     params = params_of(fits)
     carried = model.weighting.carried(params, units)

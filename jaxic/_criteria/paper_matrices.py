@@ -12,7 +12,7 @@ from jaxic._criteria.candidate import Solution
 from jaxic._criteria.cross import cross_derivatives
 from jaxic._criteria.problem import Problem
 from jaxic._criteria.rule import independent, scored
-from jaxic._criteria.stack import Rows
+from jaxic._criteria.stack import WeightedUnits
 from jaxic._runtime.compiling import program
 
 
@@ -52,7 +52,7 @@ def paper_matrices(problem: Problem, method: Method, solution: Solution) -> Matr
     n = len(rows.weight) if rows.unit.frequency is None else rows.unit.frequency.sum()
     plain = Method("ipwic", "ipw", method.risk, False)
 
-    def scores(row: Rows) -> tuple[Array, Array, Array]:
+    def scores(row: WeightedUnits) -> tuple[Array, Array, Array]:
         return (
             stack.unit_score(point, row),
             row.weight * jax.grad(stack.objective.own_loss)(point, row.unit),

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxic._base.status import Status
-from jaxic._criteria import expectation
-from jaxic._criteria.cross import with_shared_cross
+from jaxic._base.types import Matrix, PerRow, Scalar, Vector
+from jaxic._criteria import integration, paths
+from jaxic._criteria.cross import with_constant_cross
 from jaxic._criteria.nuisance import Nuisance
-from jaxic._criteria.objective import Objective
-from jaxic._criteria.stack import Rows, Stack
+from jaxic._criteria.stack import Stack, WeightedUnits
 from jaxic._data.units import Units
 from jaxic._engine.fitting import maximize
 from jaxic._engine.implicit import tracked
@@ -21,6 +21,7 @@ from jaxic._engine.optimizers import descend
 from jaxic._engine.smoothness import has_kink
 from jaxic._engine.structure import is_quadratic
 from jaxic._likelihoods import quadrature
+from jaxic._likelihoods.index_model import IndexModel
 from jaxic._likelihoods.quadrature import Accuracy
 from jaxic._models.binding import BoundModel
 from jaxic._runtime.blocks import map_rows, sum_blocks
@@ -29,17 +30,19 @@ from jaxic._weighting.protocol import fitted_weights
 
 
 class Problem(Node):
+    """The stack, and the fit of the candidate that has every term."""
+
     _traced = ("stack", "largest", "start", "free", "constant", "accuracy", "status")
 
     def __init__(
         self,
         stack: Stack,
         largest: Root,
-        start: Array,
-        free: Array,
-        constant: Array,
+        start: Vector,
+        free: Vector,
+        constant: Scalar,
         accuracy: Accuracy,
-        status: Array,
+        status: Scalar,
         quadratic: bool,
     ) -> None:
         self.stack = stack
@@ -49,37 +52,42 @@ class Problem(Node):
         self.constant = constant  # what the moments form of the objective omits
         self.accuracy = accuracy
         self.status = status  # a failure that every candidate inherits
-        self.quadratic = quadratic
+        self.quadratic = quadratic  # whether one Newton step solves a candidate
 
-    def with_parts(self, model: Any, units: Any, influence: Any) -> "Problem":
+    def with_parts(
+        self, model: BoundModel | None, units: Units | None, influence: dict[str, PerRow] | None
+    ) -> "Problem":
         """A program returns its problem without these, which it would only copy."""
         objective = self.stack.objective._replace(model=model)
-        rows = self.stack.rows._replace(unit=units, influence=influence)
+        rows = self.stack.rows._replace(unit=units, influence=influence)  # type: ignore[arg-type]
         return self._replace(stack=self.stack._replace(objective=objective, rows=rows))
 
 
 def build_stack(
     model: BoundModel, units: Units, nuisance: Nuisance, doubly_robust: bool, augmented: bool
 ) -> tuple[Stack, Array, bool]:
-    """The stack, theta's start values, and whether the stack integrates numerically."""
+    """The stack, theta's start values, and whether the stack integrates numerically.
+
+    `augmented` says that the doubly robust objective is itself scored, as ADRIC does.
+    """
     assert nuisance.start is not None
     params, (start, constants) = nuisance.params, nuisance.start
     carried = model.weighting.carried(params, units)
     weights = fitted_weights(model.weighting, params, units, carried)
-    x, counts = (units.x, weights.arms) if doubly_robust else (units.own_x, weights.inverse)
-    basis = model.likelihood.basis(x, counts) or Basis(jnp.eye(start.size), jnp.eye(start.size))
-    objective = Objective(model, basis, constants, doubly_robust, one_row(units))
+    x, shares = (units.x, weights.arms) if doubly_robust else (units.own_x, weights.inverse)
+    basis = model.likelihood.basis(x, shares) or Basis(jnp.eye(start.size), jnp.eye(start.size))
+    objective = paths.objective_for(model, basis, constants, doubly_robust, one_row(units))
 
     beta, grids = params.get("outcome"), None
-    if integrates := expectation.needs_quadrature(objective, beta, units, augmented):
-        grids = expectation.place_grids(objective, beta, units, basis.from_params @ start)
+    if integrates := objective.needs_quadrature(beta, units, augmented):
+        grids = integration.place_grids(objective, beta, units, basis.from_params @ start)
     used = {k: block for k, block in nuisance.blocks.items() if doubly_robust or k != "outcome"}
     statuses = {k: code for k, code in nuisance.statuses.items() if doubly_robust or k != "outcome"}
     influence = {name: block.influence for name, block in used.items()}
     # The rows hold the influence functions, so the blocks need not carry a second copy.
     nuisance = Nuisance(used, statuses, nuisance.unnormalized, None).without_rows()
-    rows = Rows(units, weights.inverse, carried, None, grids, {})  # type: ignore[arg-type]
-    stack = Stack(objective, nuisance, rows)
+    rows = WeightedUnits(units, weights.inverse, carried, None, grids, {})  # type: ignore[arg-type]
+    stack = Stack(objective, paths.derivatives_for(model, doubly_robust), nuisance, rows)
     terms = map_rows(lambda row: stack.terms(params, row), rows)
     return stack._replace(rows=rows._replace(terms=terms, influence=influence)), start, integrates
 
@@ -92,11 +100,12 @@ def build_problem(
     augmented: bool,
     free: Array | None = None,
 ) -> Problem:
+    """Fit the largest candidate, and check the integrals. `free` marks what is not padding."""
     stack, start, integrates = build_stack(model, units, nuisance, doubly_robust, augmented)
-    quadratic = model.solver.optimizer is None and is_quadratic(
+    quadratic = paths.may_take_one_step(model) and is_quadratic(
         stack.unit_objective, start, one_row(stack.rows)
     )
-    if model.likelihood.has_index:
+    if isinstance(model.likelihood, IndexModel):  # its design has given good coordinates
         point = stack.objective.basis.from_params @ start
         span = jnp.eye(start.size) if free is None else jnp.diag(free.astype(float))
         if quadratic:
@@ -113,12 +122,12 @@ def build_problem(
     objective = stack.objective
     point = jnp.where(is_usable(largest), largest.point, objective.basis.from_params @ start)
     point = jax.lax.stop_gradient(point)  # nothing below depends on where it is evaluated
-    checks = [expectation.loss_accuracy(objective, units, point)]
-    checks.append(expectation.cut_normal_accuracy(stack))
+    checks = [integration.loss_accuracy(objective, units, point)]
+    checks.append(integration.cut_normal_accuracy(stack))
     if integrates:
-        checks.append(expectation.outcome_accuracy(stack, point, augmented))
+        checks.append(integration.outcome_accuracy(stack, point, augmented))
     accuracy = Accuracy(*(jnp.float64(sum(parts)) for parts in zip(*checks, strict=True)))
-    constant = expectation.omitted_constant(stack, point) if augmented else jnp.float64(0)
+    constant = integration.omitted_constant(stack, point) if augmented else jnp.float64(0)
     status = first_status(
         (stack.nuisance.status != Status.OK, stack.nuisance.status),
         (_has_kink(stack, largest), Status.NOT_SMOOTH),
@@ -126,7 +135,8 @@ def build_problem(
          Status.INACCURATE_QUADRATURE),
     )  # fmt: skip
     free = jnp.ones(start.size, bool) if free is None else free
-    stack = with_shared_cross(stack, point)
+    if paths.allows(model, paths.Path.CONSTANT_CROSS):
+        stack = with_constant_cross(stack, point)
     return Problem(stack, largest, start, free, constant, accuracy, status, quadratic)
 
 
@@ -137,7 +147,7 @@ def _has_kink(stack: Stack, largest: Root) -> Any:
     return found & is_usable(largest)
 
 
-def restricted(local: Local, span: Array) -> Local:
+def restricted(local: Local, span: Matrix) -> Local:
     """`local` on the coordinates of the columns of `span`. A zero column stays at zero."""
     unused = jnp.diag(jnp.where(jnp.any(span != 0, axis=0), 0.0, 1.0))
     return Local(
@@ -148,21 +158,22 @@ def restricted(local: Local, span: Array) -> Local:
     )
 
 
-def climb(
-    stack: Stack, span: Array, start: Array, fallback: Any, batch: int, settled: Any = False
-) -> Root:
-    """Maximise the objective over the columns of `span`."""
+def climb(stack: Stack, span: Matrix, start: Vector, fallback: Vector | None, batch: int) -> Root:
+    """Maximise the objective over the columns of `span`, by Newton's method from `start`.
+
+    It retreats to `fallback` if the objective is not finite at `start`.
+    """
     solver = stack.objective.model.solver
     if (optimizer := solver.optimizer) is not None:
 
         def loss(u: Array) -> Array:
             values = jax.vmap(stack.unit_objective, (None, 0))
-            return -sum_blocks(lambda rows, counted: counted @ values(span @ u, rows), stack.rows)
+            return -sum_blocks(lambda rows, row_mask: row_mask @ values(span @ u, rows), stack.rows)
 
         start = descend(loss, start if fallback is None else fallback, optimizer)
 
     def evaluate(u: Array) -> Local:
         return restricted(stack.local(span @ u, batch), span)
 
-    root = newton(evaluate, start, maximize=True, fallback=fallback, settled=settled)
+    root = newton(evaluate, start, maximize=True, fallback=fallback)
     return tracked(root, evaluate) if solver.differentiable else root

@@ -1,102 +1,96 @@
 """The stacked estimating equations of one estimator on one data set."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxic._base.types import PyTree
-from jaxic._criteria import node_scores
-from jaxic._criteria.index import index_local
+from jaxic._base.types import Matrix, PerRow, PyTree, Scalar, Vector
+from jaxic._criteria.derivatives import Derivatives
 from jaxic._criteria.nuisance import Nuisance
 from jaxic._criteria.objective import Objective, Terms
 from jaxic._data.units import Units
-from jaxic._engine.fitting import local_objective
 from jaxic._engine.newton import Local
 from jaxic._likelihoods.quadrature import Grid
-from jaxic._runtime.trees import row_count
-from jaxic._runtime.work import block_rows
-from jaxic._weighting.protocol import Weights
+from jaxic._runtime import device
+from jaxic._weighting.protocol import Params, Weights
 
 
-class Rows(NamedTuple):
-    """What the stack knows about each unit. Under `vmap`, about one."""
+class WeightedUnits(NamedTuple):
+    """The units, with what the nuisance fits give each. Under `vmap`, one unit."""
 
     unit: Units
-    weight: Array  # the inverse-probability weight
+    weight: PerRow  # the inverse-probability weight
     carried: PyTree  # what that weight needs from other rows
     terms: Terms
     grids: Grid | None
-    influence: dict[str, Array]  # on each nuisance block's coordinates
+    influence: dict[str, PerRow]  # on each nuisance block's coordinates
+
+    @property
+    def draws(self) -> Any:
+        """How many independent draws a row stands for, and at least one."""
+        frequency = self.unit.draw_frequency
+        return 1.0 if frequency is None else jnp.maximum(frequency, 1)
 
 
 class Stack(NamedTuple):
+    """The nuisance blocks, and below them the block of theta. `row` is always one unit."""
+
     objective: Objective
+    derivatives: Derivatives
     nuisance: Nuisance
-    rows: Rows
+    rows: WeightedUnits
     cross: dict[str, Array] | None = None  # the cross-derivatives, if they are constant
 
     @property
     def beta(self) -> PyTree:
         return self.nuisance.params.get("outcome")
 
-    def unit_objective(self, point: Array, row: Rows) -> Array:
+    @property
+    def n_rows(self) -> int:
+        return len(self.rows.unit.y)
+
+    def unit_objective(self, point: Vector, row: WeightedUnits) -> Scalar:
         return self.objective.value(point, row.unit, row.terms, self.beta)
 
-    def unit_score(self, point: Array, row: Rows) -> Array:
-        if not self.objective.by_node:
-            return jax.grad(self.unit_objective)(point, row)
-        own = row.weight * jax.grad(self.objective.own_loss)(point, row.unit)
-        return own + row.terms.augmenting @ self.expected_scores(point, row)
+    def unit_score(self, point: Vector, row: WeightedUnits) -> Vector:
+        """m_i."""
+        return self.objective.score(point, row, self.beta)
 
-    def expected_scores(self, point: Array, row: Rows) -> Array:
-        """The gradient of each arm's g, (H, p)."""
-        objective = self.objective
-        if objective.expectation == "nodes":
-            return node_scores.expected_scores(objective, point, row.unit, row.terms)
-        terms = objective.of_g_alone(row.terms)
-        each = jax.vmap(jax.grad(objective.arm_value), (None, None, None, 0, 0, 0))
-        return each(point, row.unit, self.beta, row.unit.x, terms, row.unit.all_arms)
+    def unit_curvature(self, point: Vector, row: WeightedUnits) -> Matrix:
+        """J_i, the part of J that one draw of the row contributes."""
+        return -jax.hessian(self.unit_objective)(point, row) / row.draws
 
-    def moved_objective(self, point: Array, row: Rows, changes: dict[str, Array]) -> Array:
-        """The same after a change in the nuisance coordinates, to be differentiated in it."""
-        return self.objective_at(point, row, self.nuisance.moved(changes))
+    def corrected_score(self, point: Vector, cross: dict[str, Array], row: WeightedUnits) -> Vector:
+        """c_i: m_i, plus the change in the summed m that the unit causes through the nuisance fits.
 
-    def objective_at(self, point: Array, row: Rows, params: dict[str, PyTree]) -> Array:
+        The stack's Jacobian is block triangular, so the unit's influence on theta is J^-1 c_i.
+        """
+        own = self.unit_score(point, row)
+        return own + sum(cross[name] @ influence for name, influence in row.influence.items())
+
+    def objective_at(self, point: Vector, row: WeightedUnits, params: Params) -> Scalar:
+        """The unit's share at other nuisance parameters."""
         return self.objective.value(point, row.unit, self.terms(params, row), params.get("outcome"))
 
-    def weights(self, params: dict[str, PyTree], row: Rows) -> Weights:
+    def moved_objective(self, point: Vector, row: WeightedUnits, changes: Params) -> Scalar:
+        """The same after a change in some blocks' coordinates, to be differentiated in it."""
+        return self.objective_at(point, row, self.nuisance.moved(changes))
+
+    def weights(self, params: Params, row: WeightedUnits) -> Weights:
         weighting = self.objective.model.weighting
         return weighting.weights(params, self.nuisance.params, row.unit, row.carried)
 
-    def terms(self, params: dict[str, PyTree], row: Rows) -> Terms:
+    def terms(self, params: Params, row: WeightedUnits) -> Terms:
         weights = self.weights(params, row)
         return self.objective.terms(weights, params.get("outcome"), row.unit, row.grids)
 
-    def block_rows(self, batch: int, by_index: bool = False) -> int:
+    def block_rows(self, batch: int, by_index: bool = False, squared: bool = False) -> int:
         """How many rows to take at a time, when `batch` points are evaluated together."""
-        masses: Any = self.rows.terms.masses
-        is_kept = self.objective.expectation == "nodes" and not self.objective.by_node
-        nodes = math.prod(masses.shape[1:]) if is_kept else 1
-        return block_rows(row_count(self.rows), batch, nodes, by_index)
+        p, nodes = len(self.objective.basis.to_params), self.objective.values_held(self.rows.terms)
+        width = device.row_bytes(p, nodes, squared)
+        return device.current().block_rows(self.n_rows, batch, nodes, width, by_index)
 
-    def local(self, point: Array, batch: int = 1) -> Local:
-        """The theta block at `point`. `batch` says how many points are evaluated together."""
-        if self.objective.has_index:
-            return index_local(
-                self.objective,
-                point,
-                self.rows.unit,
-                self.rows.terms,
-                batch,
-                self.block_rows(batch, by_index=True),
-            )
-        ones = jnp.ones(len(self.rows.unit.y))
-        return local_objective(self.unit_objective, point, self.rows, ones)
-
-    def corrected_score(self, point: Array, cross: dict[str, Array], row: Rows) -> Array:
-        """J_theta times the unit's influence on theta: J is block triangular."""
-        own = self.unit_score(point, row)
-        return own + sum(cross[name] @ influence for name, influence in row.influence.items())
+    def local(self, point: Vector, batch: int = 1) -> Local:
+        return self.derivatives.local(self, point, batch)

@@ -14,8 +14,8 @@ from jax import Array
 from jaxic._base.method import Method
 from jaxic._base.types import Function, PyTree
 from jaxic._criteria.cross import cross_derivatives
-from jaxic._criteria.rule import Totals, per_copy, unit_shares
-from jaxic._criteria.stack import Rows, Stack
+from jaxic._criteria.rule import Totals, per_draw, unit_shares
+from jaxic._criteria.stack import Stack, WeightedUnits
 from jaxic._runtime.blocks import sum_draws
 
 
@@ -45,22 +45,23 @@ def _packed(form: Array) -> Array:
 
 
 def tabulate(stack: Stack, method: Method, centre: Array, covariance: bool) -> Tables:
+    """The rule's sums as polynomials in theta - `centre`. The meat's only with `covariance`."""
     cross = (
         None if stack.cross is not None else _affine(lambda u: cross_derivatives(stack, u), centre)
     )
 
-    def shares(point: Array, row: Rows) -> tuple[Array, Array, Array]:
+    def shares(point: Array, row: WeightedUnits) -> tuple[Array, Array, Array]:
         terms = jnp.concatenate([jnp.ones(1), point - centre])
         at_point = stack.cross or jax.tree.map(lambda table: table @ terms, cross or {})
         unit = unit_shares(stack, method, point, at_point, jnp.eye(len(point)), row)
         return unit.scored, unit.slope, unit.corrected
 
-    def block(rows: Rows, counted: Array) -> tuple[PyTree, PyTree]:
+    def block(rows: WeightedUnits, row_mask: Array) -> tuple[PyTree, PyTree]:
         scored, slope, corrected = jax.vmap(lambda row: _affine(lambda u: shares(u, row), centre))(
             rows
         )
-        bend = jnp.tensordot(counted, slope, 1)[:, 1:]
-        return (counted @ scored, bend), [per_copy(v, rows, counted) for v in (slope, corrected)]
+        bend = jnp.tensordot(row_mask, slope, 1)[:, 1:]
+        return (row_mask @ scored, bend), [per_draw(v, rows, row_mask) for v in (slope, corrected)]
 
     def products(vectors: list[Array]) -> tuple[Array, Array | None]:
         slope, corrected = vectors
@@ -78,7 +79,8 @@ def tabulate(stack: Stack, method: Method, centre: Array, covariance: bool) -> T
 
 
 def looked_up(tables: Tables, point: Array, inverse: Array) -> Totals:
+    """What `rule.totals` gives, without a pass over the rows."""
     monomials = _monomials(point - tables.centre)
     optimism = tables.optimism @ monomials
     meat = jnp.zeros_like(optimism) if tables.meat is None else tables.meat @ monomials
-    return Totals(tables.scored @ monomials, jnp.sum(inverse * optimism), meat, jnp.int32(0))
+    return Totals(tables.scored @ monomials, 2 * jnp.sum(inverse * optimism), meat, jnp.int32(0))

@@ -127,7 +127,7 @@ def _with_groups(units: Units, data: Data) -> Units:
         valid = (frequency >= 0) & (frequency == frequency.round())
         units = require(units, valid, "frequency must hold whole numbers of zero or more")
     if cluster is None and person is None:
-        return units._replace(copies=frequency)
+        return units._replace(draw_frequency=frequency)
     # Repeated rows stay in their cluster, so there a frequency is only a weight.
     cluster = person if cluster is None else cluster
     order = (cluster if person is None else cluster * n + person).argsort(stable=True)

@@ -30,7 +30,7 @@ class Units(NamedTuple):
     person: Any = None
     order: Any = None  # of the rows, such that each cluster's and each person's lie together
     frequency: Any = None
-    copies: Any = None  # how many independent copies of a unit or cluster its weight stands for
+    draw_frequency: Any = None  # how many independent draws of its unit or cluster a row stands for
     for_weights: PyTree = None  # whatever else the weighting reads
     for_outcome: PyTree = None  # and the outcome model
     present: Present | None = None

@@ -19,7 +19,7 @@ from jaxic._runtime.blocks import map_rows
 from jaxic._runtime.trees import first_status, one_row
 
 
-class Block(NamedTuple):
+class NuisanceBlock(NamedTuple):
     """Fitted parameters and each unit's influence on them."""
 
     params: PyTree
@@ -55,7 +55,7 @@ def fit_block(
     equations: bool = False,
     is_regression: bool = False,
     bases: Basis | None = None,
-) -> Block:
+) -> NuisanceBlock:
     """Fit pytree parameters from an objective, or from estimating equations.
 
     A built-in regression is known to be smooth. It needs no second attempt, provided that it is
@@ -81,7 +81,7 @@ def fit_block(
         (units, weights),
     )
     if is_regression:
-        return Block(unravel(params), fitted, influence)
+        return NuisanceBlock(unravel(params), fitted, influence)
 
     def rebased(u: Array, unit: PyTree) -> Array:
         value = flat(fitted.basis.to_params @ u, unit)
@@ -100,10 +100,12 @@ def fit_block(
         (ran_off, Status.RAN_OFF),
         (True, root.status),
     )
-    return Block(unravel(params), fitted._replace(root=root._replace(status=status)), influence)
+    return NuisanceBlock(
+        unravel(params), fitted._replace(root=root._replace(status=status)), influence
+    )
 
 
-def usable_status(block: Block, is_regression: bool) -> Array:
+def usable_status(block: NuisanceBlock, is_regression: bool) -> Array:
     """OK wherever a nuisance model's fitted values, and its influence on them, are well defined.
 
     That holds for a separated fit, and for a regression with repeated columns.
@@ -113,7 +115,7 @@ def usable_status(block: Block, is_regression: bool) -> Array:
     return jnp.where(usable, jnp.int32(Status.OK), status)
 
 
-def joined(blocks: Block) -> Block:
+def joined(blocks: NuisanceBlock) -> NuisanceBlock:
     """Unrelated blocks, given along a leading axis, as one whose params have a row for each."""
     count = len(blocks.influence)
 
@@ -128,7 +130,7 @@ def joined(blocks: Block) -> Block:
     status = first_status(
         ((blocks.status == Status.SEPARATED).any(), Status.SEPARATED), (True, blocks.status.max())
     )
-    return Block(
+    return NuisanceBlock(
         jax.vmap(lambda params: ravel_pytree(params)[0])(blocks.params),
         fitted._replace(root=fitted.root._replace(status=status)),
         jnp.moveaxis(blocks.influence, 0, 1).reshape(blocks.influence.shape[1], -1),

@@ -24,6 +24,7 @@ from jaxic._runtime.trees import choose, one_row
 class Solver(NamedTuple):
     optimizer: Any = None  # runs before Newton's method
     differentiable: bool = False  # whether a user may differentiate the result
+    without: tuple[str, ...] = ()  # quicker paths that are switched off, to compare with them
 
 
 class Fitted(NamedTuple):
@@ -48,8 +49,8 @@ def local_objective(
     size = len(point) // parts
     directions = np.tile(np.eye(size), parts)
 
-    def block(rows: PyTree, counted: Array) -> Local:
-        units, weights = rows[0], rows[1] * counted
+    def block(rows: PyTree, row_mask: Array) -> Local:
+        units, weights = rows[0], rows[1] * row_mask
         values, scores = jax.vmap(jax.value_and_grad(objective), (None, 0))(point, units)
         slope = jax.grad(lambda u: weights @ jax.vmap(objective, (None, 0))(u, units))
         bends = jax.vmap(lambda along: jax.jvp(slope, (point,), (along,))[1], 0, 1)(directions)
@@ -62,7 +63,7 @@ def local_objective(
 def total(function: Function, point: Array, units: PyTree, weights: Array) -> Array:
     """The weighted sum of `function(point, unit)`."""
     return sum_blocks(
-        lambda rows, counted: (rows[1] * counted) @ jax.vmap(function, (None, 0))(point, rows[0]),
+        lambda rows, row_mask: (rows[1] * row_mask) @ jax.vmap(function, (None, 0))(point, rows[0]),
         (units, weights),
     )
 
@@ -114,10 +115,10 @@ def solve(psi: Function, start: Array, units: PyTree, weights: Array, solver: So
         return lambda u, unit: psi(basis.to_params @ u, unit) @ mixing
 
     def evaluate(basis: Basis, mixing: Array, u: Array) -> Local:
-        def block(rows: PyTree, counted: Array) -> Local:
+        def block(rows: PyTree, row_mask: Array) -> Local:
             def summed(u: Array) -> tuple[Array, Array]:
                 each = jax.vmap(rebased(basis, mixing), (None, 0))(u, rows[0])
-                each *= (rows[1] * counted)[:, None]
+                each *= (rows[1] * row_mask)[:, None]
                 return each.sum(0), each
 
             jacobian, each = jax.jacfwd(summed, has_aux=True)(u)

@@ -74,15 +74,12 @@ def newton(
     *,
     maximize: bool,
     fallback: Array | None = None,
-    settled: Array | bool = False,
 ) -> Root:
     """Solve the equations from `start`, retreating to `fallback` if they are not finite there.
 
     A rejected step is shortened by the next pass of the same loop. An inner line search would make
-    every member of a batch wait for the slowest one at every step. It takes two evaluations to see
-    that the curvature is steady, unless the start is known to have `settled` at a finite solution.
+    every member of a batch wait for the slowest one at every step.
     """
-    first_change = jnp.where(settled, 0.0, jnp.inf)
 
     def advance(old: _State) -> _State:
         point = old.point + old.damping * old.step
@@ -90,7 +87,7 @@ def newton(
         inverse = (invert_symmetric if maximize else invert)(local.curvature)
         step = inverse.matrix @ local.equations
         distance = _distance(local, inverse, step, point, maximize)
-        change = jnp.where(old.started, inverse.log_det - old.inverse.log_det, first_change)
+        change = jnp.where(old.started, inverse.log_det - old.inverse.log_det, jnp.inf)
         drift = jnp.where(change < -0.3, old.drift + 1, 0)
         new = _State(
             point, step, jnp.float64(1), local, inverse, distance, drift,

@@ -5,8 +5,9 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
+from jax.scipy.special import digamma, gammaln
 
 from jaxic._base.errors import check_between, check_choice
 from jaxic._base.types import Function
@@ -119,18 +120,30 @@ def _beta(log_precision: Any, y: Array, eta: Array) -> Array:
     return constant + (a - 1) * jnp.log(y) + (b - 1) * jnp.log1p(-y)
 
 
+def _beta_nodes(fixed: float | None, eta: Array, extra: Array) -> tuple[Array, Array]:
+    """The log-density is linear in log(y) and log(1 - y), so masses need only match their means.
+
+    Quadrature cannot serve a U-shaped density: much of its mass lies where y rounds to 1.
+    """
+    precision = jnp.exp(extra[0]) if fixed is None else fixed
+    means = digamma(precision * jax.nn.sigmoid(jnp.stack([eta, -eta]))) - digamma(precision)
+    nodes = np.array([0.1, 0.5, 0.9])
+    to_masses = np.linalg.inv([np.log(nodes), np.log1p(-nodes), np.ones(3)])
+    return jnp.asarray(nodes), jnp.dot(to_masses, jnp.append(means, 1.0))
+
+
 class Beta(_Dispersed):
     """A share strictly between 0 and 1, with mean expit(eta).
 
     Its variance is mean (1 - mean) / (1 + precision).
     """
 
-    _traits = SHARE
-
     def __init__(self, precision: Estimated = "estimate") -> None:
         super().__init__(
             _beta, "precision", precision, support=UNIT, mean=Bound(_expit), name="beta"
         )
+        fixed = None if isinstance(precision, str) else float(precision)
+        self._traits = SHARE._replace(exact_nodes=Bound(_beta_nodes, fixed))
 
 
 def _negative_binomial(log_size: Any, y: Array, eta: Array) -> Array:

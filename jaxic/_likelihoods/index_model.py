@@ -63,11 +63,13 @@ class Traits(NamedTuple):
     mean_range: tuple[float, float] | None = None
     # From whether the spread matters to the family of the outcome regressions, if it is another.
     outcome_family: Function | None = None
+    # From eta and the extra parameters to three outcomes, with masses that integrate log_f exactly.
+    exact_nodes: Function | None = None
 
 
 class IndexModel(AbstractLikelihood):
     _traced = ("log_f", "mean_function", "start_eta")
-    has_index = True
+    ignores_zero_columns = True
 
     def __init__(
         self,

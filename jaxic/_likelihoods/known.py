@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxic._base.errors import InputError
@@ -35,6 +36,7 @@ class KnownOutcome(Node):
 class KnownMeans(AbstractOutcome):
     _traced = ("means",)
     ignores_zero_columns = is_smooth = True
+    has_masses_of_its_density = False
 
     def __init__(self, means: Any) -> None:
         self.means = means
@@ -66,6 +68,9 @@ class KnownMeans(AbstractOutcome):
 
     def log_density(self, links: PyTree, unit: Units, x: Array, arm: Array) -> None:
         return None
+
+    def exact_nodes(self, links: PyTree, unit: Units) -> tuple[Array, Array]:
+        return links[None], jnp.ones(1)
 
     def support_for(self, unit: Units) -> Support:
         return REAL

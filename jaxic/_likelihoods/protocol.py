@@ -14,7 +14,7 @@ from jaxic._base.types import Function, PyTree
 from jaxic._data.units import Units
 from jaxic._engine.linalg import Basis
 from jaxic._engine.structure import degree
-from jaxic._likelihoods.quadrature import Accuracy, LogDensity, Shared
+from jaxic._likelihoods.quadrature import Accuracy, LogDensity, SharedNodes
 from jaxic._likelihoods.support import Finite, Support
 from jaxic._runtime.trees import Node, by_shapes
 
@@ -33,8 +33,8 @@ class Degrees(NamedTuple):
 class AbstractLikelihood(Node, abc.ABC):
     """A likelihood with its functions traced. theta is flat, and `point` is theta in a basis."""
 
-    # Whether it sees the design only through linear indices. Columns of zeros then change nothing.
-    has_index = False
+    # Whether it may be handed a design with further columns of zeros.
+    ignores_zero_columns = False
     # Why the loss is not on the scale of a log-likelihood, if it is not.
     not_a_log_likelihood: str | None = None
     # Whether it is known to have no kink, which spares the check.
@@ -137,6 +137,8 @@ class AbstractOutcome(Node, abc.ABC):
     # Whether it may be handed a design with further columns of zeros.
     ignores_zero_columns = False
     is_smooth = False
+    # False if it has `exact_nodes`, whose masses are not its density there.
+    has_masses_of_its_density = True
     # The expected loss in closed form, of (theta, beta, x, z, arm), if the user gave it.
     expected: Function | None = None
     nodes = 0
@@ -168,11 +170,15 @@ class AbstractOutcome(Node, abc.ABC):
         """The conditional mean, where it needs no integral."""
         return None
 
+    def exact_nodes(self, links: PyTree, unit: Units) -> tuple[Array, Array] | None:
+        """Outcomes and masses that give the expected loss with no quadrature, if there are any."""
+        return None
+
     def n_nodes(self, unit: Units) -> int:
         support = self.support_for(unit)
         return len(support.values) if isinstance(support, Finite) else self.nodes
 
-    def shared_nodes(self) -> Shared | None:
+    def shared_nodes(self) -> SharedNodes | None:
         return None
 
     def with_nodes(self, nodes: int) -> "AbstractOutcome":

@@ -38,7 +38,7 @@ class Grid(NamedTuple):
     high: Array
 
 
-class Shared(NamedTuple):
+class SharedNodes(NamedTuple):
     """Nodes that are the same for every unit, so what depends on them alone is computed once."""
 
     nodes: Array
@@ -118,7 +118,7 @@ def place(
 
 def rule(log_p: LogDensity, support: Support, grid: Any, nodes: int, shifted: Any = False) -> Rule:
     """Nodes and log-masses. The `shifted` rule falls between the other's nodes, to check it."""
-    if isinstance(grid, Shared):
+    if isinstance(grid, SharedNodes):
         return Rule(grid.nodes, jax.vmap(log_p)(grid.nodes) + grid.log_width)
     if isinstance(support, Finite):
         y, log_width = jnp.array(support.values), jnp.zeros(len(support.values))
@@ -144,12 +144,12 @@ def rule(log_p: LogDensity, support: Support, grid: Any, nodes: int, shifted: An
     return Rule(y, jnp.where(usable, jax.vmap(log_p)(y) + log_width, -jnp.inf))
 
 
-def first_counts(log_p: LogDensity, nodes: int) -> Shared:
+def first_counts(log_p: LogDensity, nodes: int) -> SharedNodes:
     """0, 1, 2, ..., less any that the typical density `log_p` rules out."""
     y = jnp.arange(float(nodes))
     logs = _constant_logs(log_p, y)
     possible = jnp.isfinite(logs)
-    return Shared(jnp.where(possible, y, jnp.argmax(logs)), jnp.where(possible, 0.0, -jnp.inf))
+    return SharedNodes(jnp.where(possible, y, jnp.argmax(logs)), jnp.where(possible, 0.0, -jnp.inf))
 
 
 def accuracy(
@@ -187,7 +187,7 @@ def accuracy(
         tail = jnp.max(last[0])
         # Once the window is summed whole, the mass is what it is.
         whole = tail < TOLERANCE / 10
-        whole &= isinstance(grid, Shared) or _stride(grid.low, grid.high, nodes) == 1
+        whole &= isinstance(grid, SharedNodes) or _stride(grid.low, grid.high, nodes) == 1
         return Accuracy(gap + tail + lost, jnp.where(whole & (total > -1), lost, 0.0))
     tail = jnp.max(first[0] + last[0])
     if is_normal(log_p, support):  # known from its shape, so its constant may be left out

@@ -14,7 +14,7 @@ from jaxic._engine.linalg import Basis
 from jaxic._likelihoods.index_model import IndexModel, shifted
 from jaxic._likelihoods.inference import with_support
 from jaxic._likelihoods.protocol import AbstractOutcome
-from jaxic._likelihoods.quadrature import LogDensity, Shared, first_counts
+from jaxic._likelihoods.quadrature import LogDensity, SharedNodes, first_counts
 from jaxic._likelihoods.support import COUNTS, Support
 from jaxic._runtime.trees import is_traced
 
@@ -36,7 +36,9 @@ def regression_for(likelihood: IndexModel, unit: Units, y: Any, augmented: bool)
     if unit.trials is None and (needs_density or not family.score_is_linear()):
         family = with_support(family, y)
     may_share = needs_density and family.support == COUNTS and unit.trials is None
-    return Regression(family, unit, may_share)
+    # A robust loss is no longer linear in the statistics that exact nodes rely on.
+    is_exact = family.traits.exact_nodes is not None and likelihood.plain is likelihood
+    return Regression(family, unit, may_share, is_exact)
 
 
 class Regression(AbstractOutcome):
@@ -45,10 +47,11 @@ class Regression(AbstractOutcome):
     _traced = ("family",)
     is_regression = ignores_zero_columns = True
 
-    def __init__(self, family: IndexModel, unit: Units, may_share: bool) -> None:
+    def __init__(self, family: IndexModel, unit: Units, may_share: bool, is_exact: bool) -> None:
         self.family, self.given_whole = family, unit.outcome_z is not None
         self.nodes, self.is_smooth = family.nodes, family.is_smooth
         self.may_share, self.shares = may_share, False
+        self.has_masses_of_its_density = not is_exact
 
     @property
     def title(self) -> str:
@@ -65,7 +68,7 @@ class Regression(AbstractOutcome):
         """`function` of each arm's design and weights."""
 
         def in_one_arm(arm: Array) -> PyTree:
-            rows = jax.vmap(self._row)(units.x[:, arm], units.z_for_outcome)
+            rows = jax.vmap(self.design_row)(units.x[:, arm], units.z_for_outcome)
             return function(rows, units.observed_weight * (units.arm == arm))
 
         return jax.lax.map(in_one_arm, jnp.arange(units.n_arms))
@@ -75,7 +78,7 @@ class Regression(AbstractOutcome):
         if self.given_whole:
             etas = coefficients @ unit.outcome_z
         else:
-            rows = jax.vmap(self._row, (0, None))(unit.x, unit.z)
+            rows = jax.vmap(self.design_row, (0, None))(unit.x, unit.z)
             etas = jnp.einsum("h...r,hr->h...", coefficients, rows)
         # Indexing by arm would turn every gradient into a scatter.
         chosen = (arm == unit.all_arms).astype(jnp.float64)
@@ -97,6 +100,13 @@ class Regression(AbstractOutcome):
             return self.family.score_root(eta, extra, unit.trials)
         return mean * (1 if unit.trials is None else unit.trials)
 
+    def exact_nodes(self, links: PyTree, unit: Units) -> tuple[Array, Array] | None:
+        rule = None if self.has_masses_of_its_density else self.family.traits.exact_nodes
+        return rule(*links) if rule else None
+
+    def n_nodes(self, unit: Units) -> int:
+        return super().n_nodes(unit) if self.has_masses_of_its_density else 3
+
     def bound(self, units: Units) -> tuple[AbstractOutcome, Units]:
         if not self.may_share or is_traced(units.y):
             return self, units
@@ -106,12 +116,12 @@ class Regression(AbstractOutcome):
             self._replace(shares=True).with_nodes(nodes) if nodes <= _MOST_SHARED else self
         ), units
 
-    def shared_nodes(self) -> Shared | None:
+    def shared_nodes(self) -> SharedNodes | None:
         typical = self.family.at_typical(jnp.float64(0.3))
         return first_counts(typical, self.nodes) if self.shares else None
 
     def with_nodes(self, nodes: int) -> AbstractOutcome:
         return self._replace(nodes=nodes, shares=self.shares and nodes <= 2 * _MOST_SHARED)
 
-    def _row(self, x: Array, z: Array) -> Array:
+    def design_row(self, x: Array, z: Array) -> Array:
         return z if self.given_whole else jnp.concatenate([jnp.ones(1), z, x])

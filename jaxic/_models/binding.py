@@ -19,7 +19,7 @@ from jaxic._likelihoods.robust import RobustModel
 from jaxic._models.model import Model
 from jaxic._runtime.settings import usual_promotion
 from jaxic._runtime.trees import Node, is_traced, one_row
-from jaxic._weighting.arms import Arms
+from jaxic._weighting.arms import ArmWeighting
 from jaxic._weighting.balanced import Balanced
 from jaxic._weighting.censoring import Censored
 from jaxic._weighting.classes import classes_for
@@ -125,7 +125,7 @@ def _arms(model: Model, unit: Units) -> AbstractWeighting:
     given, options = model.propensity, (model.target, model.truncate)
     if isinstance(given, KnownPropensity):
         return Known(given.probabilities, *options, unit)
-    kind = Balanced if getattr(given, "name", given) == "balance" else Arms
+    kind = Balanced if getattr(given, "name", given) == "balance" else ArmWeighting
     return kind(classes_for(given, "log_e", unit.n_arms, unit.z), *options, unit.n_arms)
 
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxic._base.types import Function, PyTree
+from jaxic._base.types import Function, PerRow, PyTree
+from jaxic._runtime import device
 from jaxic._runtime.padding import presence
 from jaxic._runtime.trees import row_count
-from jaxic._runtime.work import BLOCK_ROWS, PADDED_BLOCK_ROWS
 
 _SHORT_BLOCK = 64
 
@@ -26,9 +26,11 @@ class _Layout(NamedTuple):
         return -(-self.used // self.size)
 
 
-def _layout(rows: PyTree, limit: int) -> _Layout:
-    n, present = row_count(rows), presence(rows)
-    count = -(-n // (min(limit, PADDED_BLOCK_ROWS) if present else limit))
+def _layout(rows: PyTree, limit: int | None) -> _Layout:
+    """Equal blocks of at most `limit` rows, or by default as many as suit one fit."""
+    n, present, here = row_count(rows), presence(rows), device.current()
+    limit = limit or here.plain_rows(sum(np.size(leaf) for leaf in jax.tree.leaves(rows)) // n)
+    count = -(-n // (min(limit, here.padded_block_rows) if present else limit))
     return _Layout(-(-n // count), count, present.flags.sum() if present else n)
 
 
@@ -45,12 +47,12 @@ def _added(first: PyTree, second: PyTree) -> PyTree:
 
 
 def sum_blocks(
-    function: Callable[[PyTree, Array], PyTree], rows: PyTree, limit: int = BLOCK_ROWS
+    function: Callable[[PyTree, PerRow], PyTree], rows: PyTree, limit: int | None = None
 ) -> PyTree:
-    """Add up `function(block, counted)`.
+    """Add up `function(block, row_mask)`.
 
     The last block overlaps its neighbour instead of being padded, which would copy the data.
-    `counted` is 0 on the rows it repeats, and `function` must weight each row by it.
+    `row_mask` is 0 on the rows it repeats, and `function` must weight each row by it.
     """
     n, layout = row_count(rows), _layout(rows, limit)
     if layout.blocks == 1:
@@ -59,8 +61,8 @@ def sum_blocks(
     @jax.jit
     def block(index: Array) -> PyTree:
         start = jnp.minimum(index * layout.size, n - layout.size)
-        counted = start + jnp.arange(layout.size) >= index * layout.size
-        return function(_slice(rows, start, layout.size), counted.astype(jnp.float64))
+        row_mask = start + jnp.arange(layout.size) >= index * layout.size
+        return function(_slice(rows, start, layout.size), row_mask.astype(jnp.float64))
 
     return jax.lax.fori_loop(
         0, layout.needed, lambda k, total: _added(total, block(jnp.int64(k))), _zeros(block)
@@ -68,23 +70,23 @@ def sum_blocks(
 
 
 def sum_draws(
-    function: Callable[[PyTree, Array], tuple[PyTree, PyTree]],
+    function: Callable[[PyTree, PerRow], tuple[PyTree, PyTree]],
     finish: Callable[[PyTree], PyTree],
     rows: PyTree,
     clusters: tuple[Array, Array] | None,
-    limit: int = BLOCK_ROWS,
+    limit: int | None = None,
 ) -> tuple[PyTree, PyTree]:
     """Sums over rows, and sums over independent draws: the clusters, or else the rows.
 
-    `function(block, counted)` returns sums, and values for each row. `finish` is given those
+    `function(block, row_mask)` returns sums, and values for each row. `finish` is given those
     values added up within some draws, then rows of zeros, and returns sums. `clusters` holds each
     row's code, and an order of the rows in which every cluster lies together.
     """
     layout = _layout(rows, limit)
     if clusters is None or layout.blocks == 1:
 
-        def whole(block: PyTree, counted: Array) -> tuple[PyTree, PyTree]:
-            sums, values = function(block, counted)
+        def whole(block: PyTree, row_mask: Array) -> tuple[PyTree, PyTree]:
+            sums, values = function(block, row_mask)
             codes = None if clusters is None else clusters[0]
             return sums, finish(jax.tree.map(lambda part: sum_clusters(part, codes), values))
 
@@ -101,13 +103,13 @@ def sum_draws(
 
 
 def map_clusters(
-    function: Callable[[PyTree, Array], PyTree],
+    function: Callable[[PyTree, PerRow], PyTree],
     finish: Callable[[PyTree], PyTree],
     rows: PyTree,
     clusters: tuple[Array, Array],
     limit: int,
 ) -> PyTree:
-    """`finish` of each cluster's sum of the rows of `function(block, counted)`, by its code."""
+    """`finish` of each cluster's sum of the rows of `function(block, row_mask)`, by its code."""
     n, layout, each = row_count(rows), _layout(rows, limit), jax.jit(jax.vmap(finish))
 
     def start(_: None, grouped: PyTree) -> PyTree:
@@ -146,8 +148,8 @@ def _over_clusters(
         taken = order[jnp.minimum(places, layout.used - 1)]
         local = codes[taken] - codes[taken[0]]
         goes_on = (local[-1] == local[-2]) & (places[-1] < layout.used)
-        counted = (places[:-1] < layout.used).astype(jnp.float64)
-        sums, values = function(jax.tree.map(lambda leaf: leaf[taken[:-1]], rows), counted)
+        row_mask = (places[:-1] < layout.used).astype(jnp.float64)
+        sums, values = function(jax.tree.map(lambda leaf: leaf[taken[:-1]], rows), row_mask)
         grouped = jax.tree.map(lambda part: sum_clusters(part, local[:-1]), values)
         return sums, grouped, goes_on & (jnp.arange(layout.size) == local[-1]), codes[taken[0]]
 
@@ -165,7 +167,7 @@ def _over_clusters(
 
 def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     """`vmap(function)(rows)`, a block at a time. Blocks of padding are left at zero."""
-    n, layout = row_count(rows), _layout(rows, BLOCK_ROWS)
+    n, layout = row_count(rows), _layout(rows, None)
     if layout.blocks == 1:
         return jax.vmap(function)(rows)
 
@@ -181,12 +183,6 @@ def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
         lambda part: jnp.zeros((n, *part.shape[1:]), part.dtype), block.eval_shape(np.int64(0))
     )
     return jax.lax.fori_loop(0, layout.needed, fill, empty)
-
-
-def thinned(rows: PyTree, limit: int) -> PyTree:
-    """Evenly spaced rows, for a start value that a pass over all of them then confirms."""
-    stride = -(-row_count(rows) // limit)
-    return jax.tree.map(lambda leaf: leaf[::stride], rows)
 
 
 def cluster_codes(labels: Array) -> Array:

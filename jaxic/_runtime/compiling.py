@@ -15,7 +15,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from jaxic._base.types import Function, PyTree
-from jaxic._runtime import executables, rewriter, settings, store
+from jaxic._runtime import device, executables, rewriter, settings, store
 from jaxic._runtime.executables import Executable
 from jaxic._runtime.fingerprint import fingerprint
 from jaxic._runtime.functions import check_unchanged
@@ -99,7 +99,13 @@ class Program:
         shapes = tuple((leaf.shape, leaf.dtype, _spread(leaf)) for leaf in leaves)
         if effort is Effort.REWRITTEN and not rewriter.usable():
             effort = Effort.LONG
-        parts = (static, structure, shapes, effort, settings.affecting_code())
+        parts = (
+            static,
+            structure,
+            shapes,
+            effort,
+            (settings.affecting_code(), repr(device.current())),
+        )
         return _Variant(self.function, *parts), leaves
 
     def _executable(self, variant: _Variant, unusable: Executable | None = None) -> Executable:

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 
 from jaxic._base.types import PyTree
 from jaxic._runtime import settings, store
-from jaxic._runtime.devices import core_count
+from jaxic._runtime.device import core_count
 
 _LOG = logging.getLogger("jaxic")
 _GRACE_SECONDS = 0.5

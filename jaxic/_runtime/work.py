@@ -1,4 +1,4 @@
-"""One estimate of a job's work, which chooses its padding, compile effort and block length.
+"""One estimate of a job's work, which chooses its padding and its compile effort.
 
 The costs are rough, from two CPU cores. They only weigh running time against compile time, and no
 result depends on them beyond rounding.
@@ -8,15 +8,8 @@ import enum
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
-
-BLOCK_ROWS = 2048
-PADDED_BLOCK_ROWS = 256
-# Rows times points that fit a CPU's cache, and the points that share a block's products well.
-_CPU_INDICES, _CPU_SCORES = 2**14, 2**11
-CPU_BATCH = 128
-_CPU_NODE_VALUES = 2**17
-FEW_NODES = 16
+from jaxic._runtime import device
+from jaxic._runtime.device import PADDED_BLOCK_ROWS
 
 _COMPILE_SECONDS = 4.0
 _LARGE_ARRAY = 2**18
@@ -85,9 +78,9 @@ class Work(NamedTuple):
         rows, p = self.sizes.rows, self.indices * self.sizes.design
         if self.tabulated:
             return 8 * 64 * p**2
-        row_bytes = 8 * (16 * self.points + 4 * p + p**2 * bool(self.kept_rows))
-        block = min(rows, block_rows(rows, CPU_BATCH, self.points))
-        return block * row_bytes + 8 * p * (16 * p + self.kept_rows)
+        row_bytes = device.row_bytes(p, self.points, bool(self.kept_rows))
+        block = device.current().block_rows(rows, device.BATCH, self.points, row_bytes, False)
+        return min(rows, block) * row_bytes + 8 * p * (16 * p + self.kept_rows)
 
     @property
     def data_bytes(self) -> int:
@@ -125,20 +118,6 @@ class Work(NamedTuple):
                 60 * self.arms + 10 * self.points + p**2 / 2 * (20 if self.kept_rows else 1)
             )
         return self.repeats * (shared + self.candidates * each) * 1e-9
-
-
-def block_rows(n: int, batch: int, nodes: int = 1, by_index: bool = False) -> int:
-    """How many of `n` rows to take at a time, for `batch` candidates and `nodes` outcomes.
-
-    A pass `by_index` holds a few numbers for each row and candidate, and any other whole scores.
-    """
-    if nodes > FEW_NODES and jax.default_backend() == "cpu":
-        return min(BLOCK_ROWS, 1 << max(4, (_CPU_NODE_VALUES // (batch * nodes)).bit_length() - 1))
-    if jax.default_backend() != "cpu" or n * batch <= _CPU_INDICES:
-        return BLOCK_ROWS
-    rows = min(BLOCK_ROWS, (_CPU_INDICES if by_index else _CPU_SCORES) // min(batch, CPU_BATCH))
-    # Loops are slow unless the candidates or the rows make them long.
-    return rows if batch > CPU_BATCH // 2 else max(rows, CPU_BATCH)
 
 
 def rounded_up(count: int, step: int) -> int:

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxic._base.method import Method
 from jaxic._base.types import PyTree
-from jaxic._criteria.candidate import Score, tables_pay
-from jaxic._criteria.objective import sums_by_node
+from jaxic._criteria import paths
+from jaxic._criteria.candidate import Score
 from jaxic._data.units import Units
 from jaxic._likelihoods.protocol import Degrees
 from jaxic._models.binding import BoundModel
@@ -41,7 +41,7 @@ class Job:
     def _is_brief(self) -> bool:
         """The quicker compiler is also the one that vectorises sums over nodes."""
         has_nodes = self.work.points > self.work.arms
-        return self.padded or (has_nodes and sums_by_node(self.model, self.units))
+        return self.padded or (has_nodes and paths.sums_node_by_node(self.model, self.units))
 
     @property
     def effort(self) -> Effort:
@@ -107,8 +107,8 @@ def job_for(
 
 
 def is_tabulated(model: BoundModel, units: Units, method: Method, candidates: int) -> bool:
-    quadratic = model.solver.optimizer is None and _degrees(model, units).in_theta <= 2
-    return tables_pay(quadratic, _n_parameters(model, units), method, candidates)
+    quadratic = paths.may_take_one_step(model) and _degrees(model, units).in_theta <= 2
+    return quadratic and paths.tables_pay(model, _n_parameters(model, units), method, candidates)
 
 
 def _degrees(model: BoundModel, units: Units) -> Degrees:
@@ -125,7 +125,7 @@ def _work(model: BoundModel, units: Units, method: Method, candidates: int, repe
     width = model.weighting.width(units)
     has_fixed_widths = (
         width is None
-        or not likelihood.has_index
+        or not likelihood.ignores_zero_columns
         or not (outcome is None or outcome.ignores_zero_columns)
     )
     columns = (size_of(units.z) // n if width is None else width, size_of(units.outcome_z) // n)

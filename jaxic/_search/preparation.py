@@ -14,7 +14,10 @@ from jaxic._criteria.nuisance import Nuisance, fit_nuisance
 from jaxic._criteria.problem import Problem, build_problem
 from jaxic._criteria.weighting import Weighting, weighting_of
 from jaxic._data.units import Units
+from jaxic._likelihoods.index_model import IndexModel
+from jaxic._likelihoods.limits import shape_at_its_limit
 from jaxic._likelihoods.quadrature import TOLERANCE
+from jaxic._likelihoods.regression import Regression
 from jaxic._models.binding import BoundModel
 from jaxic._runtime.compiling import program
 from jaxic._runtime.functions import describe
@@ -114,7 +117,8 @@ def raise_for_failure(prepared: Prepared) -> None:
     statuses = _statuses(nuisance)
     for name, title in titles.items():
         if status := statuses.get(name):
-            raise FitError(f"{title} failed: {status.message}.")
+            limit = _outcome_limit(prepared) if name == "outcome" else None
+            raise FitError(f"{title} failed: {limit or status.message}.")
     likelihood = f"The likelihood's {model.likelihood.title}"
     if int(problem.largest.status) == Status.NON_FINITE:
         if model.outcome is not None and model.outcome.expected is not None:
@@ -125,6 +129,27 @@ def raise_for_failure(prepared: Prepared) -> None:
     if status:
         owner = titles["outcome"] or likelihood
         raise FitError(f"{owner} could not be integrated: {status.message}.")
+
+
+def largest_limit(prepared: Prepared) -> str | None:
+    """A message if the largest candidate failed because its family became a simpler one."""
+    job, family = prepared.job, prepared.job.model.likelihood
+    has_failed = int(prepared.largest.status) != Status.OK and job.units.trials is None
+    if not (has_failed and isinstance(family, IndexModel)):
+        return None
+    x, y = job.data_rows((job.units.x, job.units.y))
+    return shape_at_its_limit(family, x.mean((0, 1)), np.asarray(prepared.largest.theta), y)
+
+
+def _outcome_limit(prepared: Prepared) -> str | None:
+    """The same for the regression in any arm."""
+    job, outcome = prepared.job, prepared.job.model.outcome
+    if not isinstance(outcome, Regression) or job.units.trials is not None:
+        return None
+    x, z, y = job.data_rows((job.units.x, job.units.z_for_outcome, job.units.y))
+    row = np.asarray(outcome.design_row(x.mean((0, 1)), z.mean(0)))
+    betas = np.asarray(prepared.nuisance.params["outcome"])
+    return next(filter(None, (shape_at_its_limit(outcome.family, row, b, y) for b in betas)), None)
 
 
 def separated_blocks(nuisance: Nuisance) -> list[str]:

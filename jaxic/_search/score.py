@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxic._base.choices import Criterion, Estimator, Risk, SmallSample
-from jaxic._base.errors import FitError, InputError, check_count, spell_checked
+from jaxic._base.errors import FitError, InputError, check_count, spell_checked, warn
 from jaxic._base.method import Method, checked_method
 from jaxic._base.status import Status
 from jaxic._criteria.candidate import Score
@@ -22,6 +22,7 @@ from jaxic._search.preparation import (
     Prepared,
     anticipated,
     fit_shared,
+    largest_limit,
     raise_for_failure,
     warn_of_separation,
 )
@@ -115,4 +116,6 @@ def _fitted(job: Job) -> Prepared:
     prepared = fit_shared(job)
     raise_for_failure(prepared)
     warn_of_separation(prepared.nuisance)
+    if limit := largest_limit(prepared):
+        warn(f"The largest candidate cannot be fitted: {limit}.")
     return prepared

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,20 +12,22 @@ from jaxic._base.types import PyTree
 from jaxic._criteria.candidate import Score, Solution, evaluate, solve, tables_for
 from jaxic._criteria.problem import Problem
 from jaxic._criteria.tables import Tables, tabulate
-from jaxic._runtime import devices
+from jaxic._runtime import batches, device
 from jaxic._runtime.compiling import program
 from jaxic._runtime.progress import progress
 from jaxic._runtime.trees import to_numpy
-from jaxic._runtime.work import FEW_NODES
 from jaxic._search.preparation import Prepared, with_optimizer
 
 _tabulate = program(1, 3)(tabulate)
-_PADDED_BATCH, _PADDED_LOOKUPS = 32, 128
 
 
 @program(0, 1)
 def score_chunk(
-    method: Method, fields: tuple[str, ...], problem: Problem, tables: Tables | None, masks: Any
+    method: Method,
+    fields: tuple[str, ...],
+    problem: Problem,
+    tables: Tables | None,
+    masks: jax.Array,
 ) -> dict[str, PyTree]:
     """The named fields of each candidate's `Score`, and its `solution` if that is named."""
     batch = len(masks) // jax.local_device_count()
@@ -38,7 +39,7 @@ def score_chunk(
         everything = score._asdict() | {"solution": solution}
         return {name: everything[name] for name in fields}
 
-    return devices.sharded_map(one, (problem, tables), masks)
+    return batches.sharded_map(one, (problem, tables), masks)
 
 
 class Scorer:
@@ -59,15 +60,16 @@ class Scorer:
         tables = tables_for(problem, job.method, job.work.candidates, "cov" in fields, make)
         each = job.work._replace(tabulated=tables is not None).candidate_bytes
         if job.padded:
-            batch = _PADDED_BATCH if tables is None else _PADDED_LOOKUPS
-            if tables is None and job.work.points > FEW_NODES:
+            batch = device.current().padded_chunk * (1 if tables is None else 4)
+            if tables is None and job.work.points > device.FEW_NODES:
                 batch //= 2  # the nodes fill the vectors, and two chunks keep two cores busy
-            self.size = devices.chunk_size(chunk_size or batch, each, chunk_size)
+            self.size = batches.chunk_size(chunk_size or batch, each, chunk_size)
         else:
-            on_cpu = devices.share_of_a_core(batch) if tables is None else None
-            self.size = devices.chunk_size(batch, each, chunk_size, on_cpu)
+            most = device.current().most_candidates(batch) if tables is None else 0
+            self.size = batches.chunk_size(batch, each, chunk_size, most)
+        self._fitting = batches.Halving(self.size)
         if not ahead:
-            self.problem, self.tables = devices.replicated((problem, tables))
+            self.problem, self.tables = batches.replicated((problem, tables))
         elif jax.local_device_count() == 1:
             masks = jax.ShapeDtypeStruct((self.size, problem.start.size), bool)
             score_chunk.ahead(job.method, fields, problem, tables, masks, effort=job.batch_effort)
@@ -103,16 +105,18 @@ class Scorer:
                 self._leader = (values[k], masks[k].copy(), solution)
 
     def _chunks(self, masks: np.ndarray) -> Iterator[tuple[int, dict[str, PyTree]]]:
-        return devices.overlapped(
+        return batches.overlapped(
             lambda start: (start, self._run(masks[start : start + self.size])),
             range(0, len(masks), self.size),
         )
 
     def _run(self, masks: np.ndarray) -> dict[str, PyTree]:
         def run(problem: Problem) -> dict[str, PyTree]:
-            full = self.job.widened(devices.padded(masks, self.size))
-            arguments = (self.job.method, self.fields, problem, self.tables, full)
-            return to_numpy(score_chunk(*arguments, effort=self.job.batch_effort))
+            shared = (self.job.method, self.fields, problem, self.tables)
+            return self._fitting.in_pieces(
+                lambda chunk: to_numpy(score_chunk(*shared, chunk, effort=self.job.batch_effort)),
+                self.job.widened(masks),
+            )
 
         first = run(self.problem)
         unfinished = first["status"] == Status.NOT_CONVERGED

@@ -1,6 +1,6 @@
 """A whole selection, repeated on batches of resamples.
 
-A resample is a count of copies for each unit or cluster, so every array keeps its shape.
+A resample is a frequency for each unit or cluster, so every array keeps its shape.
 """
 
 import functools
@@ -20,7 +20,7 @@ from jaxic._criteria.problem import build_problem
 from jaxic._criteria.weighting import weighting_of
 from jaxic._data.units import Units
 from jaxic._models.binding import BoundModel
-from jaxic._runtime import devices
+from jaxic._runtime import batches, device
 from jaxic._runtime.compiling import program
 from jaxic._runtime.padding import with_columns
 from jaxic._runtime.progress import progress
@@ -29,7 +29,6 @@ from jaxic._search import strategies
 from jaxic._search.job import Job, job_for
 from jaxic._search.strategies import Plan
 
-_PADDED_WIDTH = 32
 _MOST_DRAWS = 10**7
 # Says which masks can never win.
 Excluded: TypeAlias = Callable[[np.ndarray], np.ndarray]
@@ -49,56 +48,62 @@ class Resampled(NamedTuple):
         """How much each unit counts in a resample's population, given its `fitted` count."""
         if self.members is not None:
             return self.members[index]
-        return fitted * copies_of(units, self.seed, index) / _own_copies(units)
+        return fitted * frequency_in_resample(units, self.seed, index) / _own_frequency(units)
 
 
-def copies_of(units: Units, seed: int, index: int) -> np.ndarray:
+def frequency_in_resample(units: Units, seed: int, index: int) -> np.ndarray:
     rng = np.random.default_rng([seed, index])
     groups = np.arange(len(units.y)) if units.cluster is None else units.cluster
-    if units.copies is None:
+    if units.draw_frequency is None:
         count = groups.max() + 1
         drawn = rng.integers(count, size=count)
-    elif (total := int(units.copies.sum())) > _MOST_DRAWS:
-        return rng.multinomial(total, units.copies / total).astype(np.float64)
+    elif (total := int(units.draw_frequency.sum())) > _MOST_DRAWS:
+        return rng.multinomial(total, units.draw_frequency / total).astype(np.float64)
     else:  # the very draws that the repeated rows would get
-        drawn = np.searchsorted(units.copies.cumsum(), rng.integers(total, size=total), "right")
+        drawn = np.searchsorted(
+            units.draw_frequency.cumsum(), rng.integers(total, size=total), "right"
+        )
     return np.bincount(drawn, minlength=groups.max() + 1)[groups].astype(np.float64)
 
 
-def _own_copies(units: Units) -> Any:
-    return 1.0 if units.copies is None else units.copies + (units.copies == 0)
+def _own_frequency(units: Units) -> Any:
+    return (
+        1.0 if units.draw_frequency is None else units.draw_frequency + (units.draw_frequency == 0)
+    )
 
 
-def _copied(units: Units, copies: jax.Array) -> Units:
-    weight = units.weight * copies / _own_copies(units)
-    in_cluster = units.frequency is not None and units.copies is None
-    count = jnp.sum(copies * (weight > 0) * (units.frequency if in_cluster else 1))
-    return units._replace(weight=weight * count / weight.sum(), copies=copies)
+def _resampled(units: Units, frequency: jax.Array) -> Units:
+    weight = units.weight * frequency / _own_frequency(units)
+    in_cluster = units.frequency is not None and units.draw_frequency is None
+    count = jnp.sum(frequency * (weight > 0) * (units.frequency if in_cluster else 1))
+    return units._replace(weight=weight * count / weight.sum(), draw_frequency=frequency)
 
 
 @program(0, 1)
 def _prepare(
-    method: Method, expected: int, model: BoundModel, units: Units, free: Any, copies: Any
+    method: Method, expected: int, model: BoundModel, units: Units, free: Any, frequency: Any
 ) -> PyTree:
-    def one(shared: tuple[BoundModel, Units, Any], copies: jax.Array) -> PyTree:
+    def one(shared: tuple[BoundModel, Units, Any], frequency: jax.Array) -> PyTree:
         model, units, free = shared
-        units = _copied(units, copies)
+        units = _resampled(units, frequency)
         nuisance = fit_nuisance(model, units)
         kind = (method.doubly_robust, method.augmented)
         problem = build_problem(model, units, nuisance, *kind, free)
         tables = tables_for(problem, method, expected, covariance=False)
         members = weighting_of(problem.stack).member if model.weighting.population_blocks else None
         bare = problem.with_parts(None, None, problem.stack.rows.influence)
-        return (bare, tables, copies), members
+        return (bare, tables, frequency), members
 
-    return devices.sharded_map(one, (model, units, free), copies)
+    return batches.sharded_map(one, (model, units, free), frequency)
 
 
 @program(0)
 def _score(method: Method, model: BoundModel, units: Units, prepared: PyTree, masks: Any) -> PyTree:
     def of_resample(shared: tuple[BoundModel, Units], resample: PyTree) -> PyTree:
-        (model, units), ((problem, tables, copies), masks) = shared, resample
-        problem = problem.with_parts(model, _copied(units, copies), problem.stack.rows.influence)
+        (model, units), ((problem, tables, frequency), masks) = shared, resample
+        problem = problem.with_parts(
+            model, _resampled(units, frequency), problem.stack.rows.influence
+        )
 
         def of_mask(mask: jax.Array) -> PyTree:
             solution = solve(problem, mask, len(masks))
@@ -107,7 +112,7 @@ def _score(method: Method, model: BoundModel, units: Units, prepared: PyTree, ma
 
         return jax.vmap(of_mask)(masks)
 
-    return devices.sharded_map(of_resample, (model, units), (prepared, masks))
+    return batches.sharded_map(of_resample, (model, units), (prepared, masks))
 
 
 def resample(
@@ -123,19 +128,22 @@ def resample(
     shared = (method, job.work.candidates, job.model, job.units, job.free)
     size, width = _chunk_sizes(job, plan, n)
 
-    def run(start: int) -> PyTree:
-        indices = np.arange(start, min(start + size, n))
-        copies = np.stack([copies_of(units, seed, i) for i in devices.padded(indices, size)])
-        copies = with_columns(copies, len(job.units.y))
-        prepared, members = _prepare(*shared, copies, effort=job.effort)
-        sets, status, theta = _searched(job, prepared, plan, excluded, size, width)
+    fitting = batches.Halving(size)
+
+    def of_resamples(indices: np.ndarray) -> PyTree:
+        frequency = np.stack([frequency_in_resample(units, seed, i) for i in indices])
+        frequency = with_columns(frequency, len(job.units.y))
+        prepared, members = _prepare(*shared, frequency, effort=job.effort)
+        sets, status, theta = _searched(job, prepared, plan, excluded, len(indices), width)
         members = None if members is None else np.asarray(members)[:, : job.n_rows]
-        parts = (sets, job.narrowed(theta), status, members)
-        return jax.tree.map(lambda part: np.asarray(part)[: len(indices)], parts)
+        return sets, job.narrowed(theta), status, members
+
+    def run(start: int) -> PyTree:
+        return fitting.in_pieces(of_resamples, np.arange(start, min(start + size, n)))
 
     chunks = []
     with progress(n, "resamples") as advance:
-        for chunk in devices.overlapped(run, range(0, n, size)):
+        for chunk in batches.overlapped(run, range(0, n, size)):
             chunks.append(chunk)
             advance(len(chunk[0]))
     sets, theta, status, members = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
@@ -145,10 +153,10 @@ def resample(
 def _chunk_sizes(job: Job, plan: Plan, n: int) -> tuple[int, int]:
     """How many resamples go in one call, and how many candidates of each."""
     if job.padded:
-        return jax.local_device_count(), _PADDED_WIDTH
+        return jax.local_device_count(), device.current().padded_chunk
     each = job.work.candidate_bytes
-    width = devices.chunk_size(plan.batch, 4 * each)
-    return devices.chunk_size(n, width * each + 8 * job.work.data_bytes), width
+    width = batches.chunk_size(plan.batch, 4 * each)
+    return batches.chunk_size(n, width * each + 8 * job.work.data_bytes), width
 
 
 def _searched(
@@ -161,7 +169,7 @@ def _searched(
     def values_of(sets: list[np.ndarray]) -> list[np.ndarray]:
         masks = [plan.space.masks(own) for own in sets]
         longest = max(map(len, masks))
-        filled = np.stack([devices.padded(own, -(-longest // width) * width) for own in masks])
+        filled = np.stack([batches.padded(own, -(-longest // width) * width) for own in masks])
         barred = excluded(filled.reshape(-1, filled.shape[-1])).reshape(size, -1)
         chunks = [
             to_numpy(score(job.widened(filled[:, start : start + width])))

@@ -7,10 +7,9 @@ import jax
 import numpy as np
 
 from jaxic._data.units import Units
-from jaxic._runtime import devices
+from jaxic._runtime import batches, device
 from jaxic._runtime.work import Effort
 
-_CPU_BATCH = 16  # fewer leave the kernels too short, and more fall out of the cache
 _MOST_ROUNDS, _FEWEST_CALLS = 16, 16
 _MOST_WORK, _LEAST_WORK = 2**21, 2**17  # rows times candidates, in a call of a rewritten program
 
@@ -27,7 +26,7 @@ class Chunks(NamedTuple):
         `later` counts the replications of the settings that follow.
         """
         while len(indices):
-            share = 2 * (len(indices) + later) // (3 * devices.thread_count())
+            share = 2 * (len(indices) + later) // (3 * device.thread_count())
             size = min(self.largest, max(self.smallest, share))
             yield indices[:size]
             indices = indices[size:]
@@ -44,14 +43,15 @@ def plan_chunks(
     """`handed_on` says that chunks go to an executor or a checkpoint, which need many of them."""
     n, n_arms, _ = units.x.shape
     each_bytes = 64 * n * n_arms * masks.shape[1] * (len(masks) + 8)
-    planned = _CPU_BATCH * jax.local_device_count() if devices.on_cpu() else replications
-    batch = devices.chunk_size(replications if requested else planned, each_bytes, requested)
+    most = device.current().most_replications * jax.local_device_count()
+    planned = most if isinstance(device.current(), device.Cpu) else min(most, replications)
+    batch = batches.chunk_size(replications if requested else planned, each_bytes, requested)
     if requested:
         return Chunks(batch, batch, batch, batch)
-    if effort is Effort.REWRITTEN and not handed_on and devices.thread_count() > 1:
+    if effort is Effort.REWRITTEN and not handed_on and device.thread_count() > 1:
         largest, smallest = (-(-work // (n * len(masks))) for work in (_MOST_WORK, _LEAST_WORK))
         return Chunks(batch, largest, smallest, largest)
     # A call has a cost of its own, but there must be enough calls to share among workers.
-    batches = -(-replications // batch)
-    size = batch * -(-batches // max(_FEWEST_CALLS, -(-batches // _MOST_ROUNDS)))
+    rounds = -(-replications // batch)
+    size = batch * -(-rounds // max(_FEWEST_CALLS, -(-rounds // _MOST_ROUNDS)))
     return Chunks(batch, size, size, batch * _MOST_ROUNDS)

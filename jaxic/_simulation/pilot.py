@@ -17,7 +17,7 @@ from jaxic._data.data import checked_units
 from jaxic._data.units import Units
 from jaxic._engine.newton import is_usable
 from jaxic._models.binding import BoundModel, with_data
-from jaxic._runtime import devices
+from jaxic._runtime import batches
 from jaxic._runtime.compiling import program, transformable
 from jaxic._runtime.trees import first_status, to_numpy
 from jaxic._runtime.work import Effort
@@ -43,7 +43,7 @@ def with_limits(cells: list[Cell]) -> list[Cell]:
             )
         return cell._replace(limits=limits)
 
-    return list(devices.overlapped(at, cells))
+    return list(batches.overlapped(at, cells))
 
 
 def diagnose(cell: Cell) -> None:

@@ -20,7 +20,7 @@ from jaxic._data.data import Data, checked_units
 from jaxic._data.units import Units
 from jaxic._engine.linalg import Basis, root_diagonal
 from jaxic._models.binding import BoundModel, with_data
-from jaxic._runtime import devices
+from jaxic._runtime import batches
 from jaxic._runtime.compiling import program
 from jaxic._runtime.trees import Node, row_count
 
@@ -184,14 +184,14 @@ def replicate_chunk(
     setting: dict[str, Array],
     limits: Limits | None,
     items: PyTree,
-    batches: Array,
+    n_batches: Array,
 ) -> PyTree:
-    """Each row of `items` is one batch. The first `batches` run in turn, in the same memory."""
-    return devices.sharded(_in_turn, axis=1)(((experiment, setting, limits), batches), items)
+    """Each row of `items` is one batch. The first `n_batches` run in turn, in the same memory."""
+    return batches.sharded(_in_turn, axis=1)(((experiment, setting, limits), n_batches), items)
 
 
 def _in_turn(shared: tuple[Any, Array], items: PyTree) -> PyTree:
-    arguments, batches = shared
+    arguments, n_batches = shared
 
     @jax.jit
     def batch(k: Array) -> PyTree:
@@ -212,6 +212,6 @@ def _in_turn(shared: tuple[Any, Array], items: PyTree) -> PyTree:
 
     blank = jax.tree.map(
         lambda part: jnp.zeros((row_count(items), *part.shape), part.dtype),
-        batch.eval_shape(batches),
+        batch.eval_shape(n_batches),
     )
-    return jax.lax.fori_loop(0, batches, fill, blank)
+    return jax.lax.fori_loop(0, n_batches, fill, blank)

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxic._base.errors import InputError
 from jaxic._base.types import PyTree
-from jaxic._runtime import devices, settings
+from jaxic._runtime import batches, device, settings
 from jaxic._runtime.work import Effort, rounded_up
 from jaxic._simulation.chunks import Chunks
 from jaxic._simulation.host_draws import HostGenerator, digests_of
@@ -43,8 +43,12 @@ def run_chunk(cell: Cell, indices: np.ndarray) -> dict[str, np.ndarray]:
     if cell.effort is Effort.REWRITTEN and jax.local_device_count() == 1:
         # A rewritten replication vectorises over its rows, and alone it stays in the fastest cache.
         batch = 1
+    return batches.Halving(batch)(functools.partial(_in_batches, cell, indices))
+
+
+def _in_batches(cell: Cell, indices: np.ndarray, batch: int) -> dict[str, np.ndarray]:
     room, count = rounded_up(cell.chunks.room, batch), len(indices)
-    items: PyTree = devices.padded(indices, room)
+    items: PyTree = batches.padded(indices, room)
     if cell.host is not None:
         items = cell.host.replications(
             items[: rounded_up(count, batch)], room, cell.experiment.test_samples
@@ -87,8 +91,8 @@ def run_tasks(
     """Each task with its results, as they finish."""
     if executor is None:
         # With two threads, one draws on the host while the other's chunk is scored.
-        threads = max(devices.thread_count(), 2 * (cells[0].host is not None))
-        yield from devices.overlapped(
+        threads = max(device.thread_count(), 2 * (cells[0].host is not None))
+        yield from batches.overlapped(
             lambda t: (t, run_chunk(cells[t.position], t.indices)), tasks, threads
         )
         return

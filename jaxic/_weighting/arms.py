@@ -13,7 +13,7 @@ from jaxic._base.method import Method
 from jaxic._base.types import PyTree
 from jaxic._data.units import Units
 from jaxic._engine import inputs
-from jaxic._engine.block import Block
+from jaxic._engine.block import NuisanceBlock
 from jaxic._engine.fitting import Solver
 from jaxic._runtime.trees import is_traced
 from jaxic._weighting.classes import VANISHING, Classes
@@ -83,7 +83,7 @@ class AbstractArms(AbstractWeighting):
         return jax.vmap(self.arm_chances, (None, 0))(params, units).min(1)
 
 
-class Arms(AbstractArms):
+class ArmWeighting(AbstractArms):
     _traced = ("classes", "d")
 
     def __init__(self, classes: Classes, target: Any, truncate: float | None, n_arms: int) -> None:
@@ -97,7 +97,9 @@ class Arms(AbstractArms):
     def fit(self, units: Units, solver: Solver) -> dict[str, NuisanceFit]:
         return self.judged(self.classes.fit(units.z, units.arm, units, solver), units, True)
 
-    def judged(self, block: Block, units: Units, by_likelihood: bool) -> dict[str, NuisanceFit]:
+    def judged(
+        self, block: NuisanceBlock, units: Units, by_likelihood: bool
+    ) -> dict[str, NuisanceFit]:
         params = {"propensity": block.params}
         rows = (units.z, self.smallest_chances(params, units), self.in_target(params, units))
         return {"propensity": self.classes.judged(block, *rows, by_likelihood)}
@@ -105,7 +107,7 @@ class Arms(AbstractArms):
     def equations(self, alpha: PyTree, unit: Units) -> Array:
         return self.classes.equations_of(alpha, unit.z, unit.arm)
 
-    def influence_from_arm(self, blocks: dict[str, Block], unit: Units) -> dict[str, Array]:
+    def influence_from_arm(self, blocks: dict[str, NuisanceBlock], unit: Units) -> dict[str, Array]:
         block = blocks["propensity"]
         return {
             "propensity": block.fitted.influence(unit.weight * self.equations(block.params, unit))

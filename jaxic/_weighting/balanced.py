@@ -8,12 +8,12 @@ from jaxic._base.types import PyTree
 from jaxic._data.units import Units
 from jaxic._engine.block import fit_block
 from jaxic._engine.fitting import Solver
-from jaxic._weighting.arms import Arms
+from jaxic._weighting.arms import ArmWeighting
 from jaxic._weighting.classes import design_row
 from jaxic._weighting.protocol import NuisanceFit
 
 
-class Balanced(Arms):
+class Balanced(ArmWeighting):
     def refusal(self, method: Method, units: Units) -> str | None:
         if self.truncate is not None:
             return (

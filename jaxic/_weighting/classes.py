@@ -14,7 +14,7 @@ from jaxic._base.status import Status
 from jaxic._base.types import Function, PyTree
 from jaxic._data.units import Units
 from jaxic._engine import inputs
-from jaxic._engine.block import Block, fit_block, usable_status
+from jaxic._engine.block import NuisanceBlock, fit_block, usable_status
 from jaxic._engine.fitting import Solver
 from jaxic._likelihoods.special import softplus
 from jaxic._runtime.functions import (
@@ -76,7 +76,7 @@ class Classes(Node):
         function = self._function if self.equations else jax.grad(self._function)
         return ravel_pytree(function(alpha, (z, label)))[0]
 
-    def fit(self, z: PyTree, labels: Array, units: Units, solver: Solver) -> Block:
+    def fit(self, z: PyTree, labels: Array, units: Units, solver: Solver) -> NuisanceBlock:
         return fit_block(
             self._function,
             self.init,
@@ -88,7 +88,12 @@ class Classes(Node):
         )
 
     def judged(
-        self, block: Block, z: PyTree, chance: Array, in_target: Array, by_likelihood: bool = True
+        self,
+        block: NuisanceBlock,
+        z: PyTree,
+        chance: Array,
+        in_target: Array,
+        by_likelihood: bool = True,
     ) -> NuisanceFit:
         """`chance` is each row's smallest probability of a class that the weights need."""
         separated = block.status == Status.SEPARATED
@@ -117,7 +122,7 @@ class Classes(Node):
             return self.equations(alpha, z, label)
         return chosen(self.log_e(alpha, z), label)
 
-    def _unnormalized(self, block: Block, z: PyTree) -> Array:
+    def _unnormalized(self, block: NuisanceBlock, z: PyTree) -> Array:
         if self.is_regression:
             return jnp.bool_(False)
 

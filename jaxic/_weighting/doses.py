@@ -124,8 +124,10 @@ class Doses(AbstractWeighting):
 
         A cap is one row's weight, so it moves with the models, and the penalty allows for that.
         """
-        counts = (units.observed_weight > 0) * (1.0 if units.copies is None else units.copies)
-        if units.cluster is not None and units.frequency is not None:  # copies are then of clusters
+        counts = (units.observed_weight > 0) * (
+            1.0 if units.draw_frequency is None else units.draw_frequency
+        )
+        if units.cluster is not None and units.frequency is not None:  # draws are then clusters
             counts *= units.frequency
         order = jnp.argsort(logs)
         below = jnp.cumsum(counts[order])

@@ -9,7 +9,7 @@ from jax import Array
 from jaxic._base.method import Method
 from jaxic._base.types import PyTree
 from jaxic._data.units import Units
-from jaxic._engine.block import Block
+from jaxic._engine.block import NuisanceBlock
 from jaxic._engine.fitting import Solver
 from jaxic._runtime.trees import Node
 
@@ -26,7 +26,7 @@ class Weights(NamedTuple):
 
 
 class NuisanceFit(NamedTuple):
-    block: Block | None  # None if nothing was estimated
+    block: NuisanceBlock | None  # None if nothing was estimated
     status: Array  # OK wherever it can be used
     unnormalized: Any = False  # whether its probabilities fail to sum to one
 
@@ -90,7 +90,7 @@ class AbstractWeighting(Node, abc.ABC):
         """How likely each arm was, before any truncation. Only doubly robust criteria ask."""
         raise NotImplementedError
 
-    def influence_from_arm(self, blocks: dict[str, Block], unit: Units) -> dict[str, Array]:
+    def influence_from_arm(self, blocks: dict[str, NuisanceBlock], unit: Units) -> dict[str, Array]:
         """A unit's influence on the blocks that model its arm, had it been in `unit.arm`."""
         return {}
 
@@ -142,5 +142,5 @@ class Layer(AbstractWeighting):
     def arm_chances(self, params: Params, unit: Units) -> Array:
         return self.inner.arm_chances(params, unit)
 
-    def influence_from_arm(self, blocks: dict[str, Block], unit: Units) -> dict[str, Array]:
+    def influence_from_arm(self, blocks: dict[str, NuisanceBlock], unit: Units) -> dict[str, Array]:
         return self.inner.influence_from_arm(blocks, unit)

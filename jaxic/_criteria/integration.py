@@ -1,6 +1,6 @@
 """Placing the outcome model's quadrature, and checking it."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +8,9 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from jaxic._base.types import PyTree
+from jaxic._criteria.doubly_robust import DoublyRobust
 from jaxic._criteria.objective import Objective
-from jaxic._criteria.stack import Rows, Stack
+from jaxic._criteria.stack import Stack, WeightedUnits
 from jaxic._data.units import Units
 from jaxic._likelihoods import quadrature
 from jaxic._likelihoods.quadrature import Accuracy, Grid
@@ -20,51 +21,33 @@ from jaxic._runtime.trees import one_row
 EXACT = Accuracy(0.0, 0.0)  # type: ignore[arg-type]
 
 
-def omits_constant(objective: Objective, unit: Units) -> bool:
-    """Whether the moments form leaves out a part of the objective that is free of theta."""
-    in_y = objective.model.likelihood.degrees(unit).in_y
-    return objective.expectation == "moments" and in_y > objective.degree
-
-
-def needs_quadrature(objective: Objective, beta: PyTree, units: Units, augmented: bool) -> bool:
-    """Whether nodes are needed. ADRIC's loss needs them for the constant that moments omit."""
-    if objective.expectation != "moments":
-        return objective.expectation == "nodes"
-    answers = []
-
-    def ask(unit: Units) -> None:
-        given = (objective.outcome.links(beta, unit, unit.arm), unit, unit.x[0], unit.arm)
-        whole = augmented and omits_constant(objective, unit)
-        has_density = objective.outcome.log_density(*given) is not None
-        answers.append(has_density and (whole or objective.closed_moments(*given) is None))
-
-    jax.eval_shape(ask, one_row(units))
-    return answers[0]
-
-
 def place_grids(objective: Objective, beta: PyTree, units: Units, point: Array) -> Grid | None:
-    """`point` is any rough theta. It shows how fast the loss grows in the tails."""
-    outcome = objective.outcome
+    """Where each unit's nodes lie in each arm, or None if all units share theirs.
+
+    `point` is any rough theta. It shows how fast the loss grows in the tails.
+    """
+    robust = cast(DoublyRobust, objective)
+    outcome = robust.outcome
     support = outcome.support_for(units)
 
     def of_unit(unit: Units) -> Grid | None:
         def of_arm(x: Array, arm: Array) -> Grid | None:
             log_p: Any = outcome.log_density(outcome.links(beta, unit, arm), unit, x, arm)
-            loss = objective.loss(point, x, unit) if objective.expectation == "nodes" else None
+            loss = robust.tail(point, x, unit)
             near = quadrature.working_scale(unit.y, support)
             return quadrature.place(log_p, support, near, outcome.nodes, loss)
 
         return jax.vmap(of_arm)(unit.x, unit.all_arms)
 
-    return None if objective.shared else jax.lax.stop_gradient(map_rows(of_unit, units))
+    return None if robust.shared_nodes else jax.lax.stop_gradient(map_rows(of_unit, units))
 
 
 def outcome_accuracy(stack: Stack, point: Array, augmented: bool) -> Accuracy:
-    """Of g at `point`, averaged as the objective weights it."""
-    objective = stack.objective
+    """The accuracy of g at `point`, averaged as the objective weights it."""
+    objective = cast(DoublyRobust, stack.objective)
     outcome, support = objective.outcome, objective.outcome.support_for(stack.rows.unit)
 
-    def of_unit(row: Rows) -> tuple[Accuracy, Array, Array]:
+    def of_unit(row: WeightedUnits) -> tuple[Accuracy, Array, Array]:
         unit = row.unit
 
         def density(x: Array, arm: Array) -> Any:
@@ -72,11 +55,9 @@ def outcome_accuracy(stack: Stack, point: Array, augmented: bool) -> Accuracy:
 
         def of_arm(x: Array, arm: Array, grid: Grid | None) -> Accuracy:
             def integrand(y: Array) -> Array:
-                powers = [(y - unit.y) ** (order + 1) for order in range(objective.degree)]
-                loss = [objective.loss(point, x, unit)(y)] if augmented or not powers else []
-                return jnp.stack(powers + loss)
+                return jnp.stack([f(y) for f in objective.integrands(point, x, unit, augmented)])
 
-            nodes = objective.shared or grid
+            nodes = objective.shared_nodes or grid
             return quadrature.accuracy(density(x, arm), support, nodes, outcome.nodes, integrand)
 
         missed = jnp.bool_(False)
@@ -95,8 +76,8 @@ def cut_normal_accuracy(stack: Stack) -> Accuracy:
 
     It is not one if its mass is one over the data's range alone, as a half-normal's is.
     """
-    objective, units = stack.objective, stack.rows.unit
-    if objective.expectation in (None, "closed") or objective.outcome.is_regression:
+    objective, units = cast(DoublyRobust, stack.objective), stack.rows.unit
+    if not objective.reads_users_density:
         return EXACT
 
     def is_cut(unit: Units) -> Any:
@@ -117,7 +98,7 @@ def cut_normal_accuracy(stack: Stack) -> Accuracy:
 
 
 def loss_accuracy(objective: Objective, units: Units, point: Array) -> Accuracy:
-    """Of any integral inside the loss itself, averaged over the units."""
+    """The accuracy of any integral inside the loss itself, averaged over the units."""
 
     def of_unit(unit: Units) -> Accuracy | None:
         def of_row(x: Array) -> Accuracy | None:
@@ -135,11 +116,11 @@ def loss_accuracy(objective: Objective, units: Units, point: Array) -> Accuracy:
 
 def omitted_constant(stack: Stack, point: Array) -> Array:
     """The part of the DR objective that is free of theta, and so missing from its moments form."""
-    if not omits_constant(stack.objective, one_row(stack.rows.unit)):
+    if not (objective := stack.objective).omits_constant(one_row(stack.rows.unit)):
         return jnp.float64(0)
-    by_nodes = stack.objective._replace(expectation="nodes")
+    by_nodes = DoublyRobust(objective.model, objective.basis, objective.constants)
 
-    def of_unit(row: Rows) -> Array:
+    def of_unit(row: WeightedUnits) -> Array:
         terms = stack._replace(objective=by_nodes).terms(stack.nuisance.params, row)
         return by_nodes.value(point, row.unit, terms, None) - stack.unit_objective(point, row)
 

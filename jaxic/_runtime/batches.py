@@ -1,7 +1,5 @@
 """Spreading a batch over local devices, in chunks that fit their memory."""
 
-import functools
-import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,18 +10,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxic._base.types import Function, PyTree
-from jaxic._runtime import settings
-from jaxic._runtime.work import CPU_BATCH, rounded_up
+from jaxic._runtime import device, settings
+from jaxic._runtime.work import rounded_up
 
 T = TypeVar("T")
 U = TypeVar("U")
-
-_CPU_CHUNK_BYTES = 2**26  # about the size of a cache; larger chunks are slower, not faster
-_MAX_THREADS = 4
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
 
 
 def mesh() -> Mesh:
@@ -54,29 +45,44 @@ def sharded_map(function: Function, shared: PyTree, batch: PyTree) -> PyTree:
     return sharded(jax.vmap(function, (None, 0)))(shared, batch)
 
 
-def chunk_size(
-    total: int, item_bytes: int, requested: int | None = None, cpu_limit: int | None = None
-) -> int:
-    """How many items go in one call: a multiple of the device count, within their memory.
-
-    `cpu_limit` is a further limit for a CPU device.
-    """
-    devices = jax.local_devices()
+def chunk_size(total: int, item_bytes: int, requested: int | None = None, most: int = 0) -> int:
+    """How many of `total` items go in one call: within memory, and `most` for each device."""
+    count = jax.local_device_count()
     if requested is None:
-        limit = (devices[0].memory_stats() or {}).get("bytes_limit")
-        most = max(1, (limit // 4 if limit else _CPU_CHUNK_BYTES) // item_bytes)
-        if cpu_limit and not limit:
-            most = min(most, cpu_limit)
-        chunks = -(-total // (most * len(devices)))
-        requested = -(-total // chunks)
+        most = min(most or total, max(1, device.current().chunk_bytes // item_bytes))
+        requested = -(-total // -(-total // (most * count)))
         if requested > 8:  # whole SIMD vectors
             requested = rounded_up(requested, 8)
-    return rounded_up(min(requested, total), len(devices))
+    return rounded_up(min(requested, total), count)
 
 
-def share_of_a_core(total: int) -> int:
-    """Candidates that pass over the data's rows come in chunks that keep every CPU core busy."""
-    return min(CPU_BATCH, max(CPU_BATCH // 4, -(-total // thread_count())))
+class Halving:
+    """A chunk size that halves whenever the device runs out of memory."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    def __call__(self, run: Callable[[int], T]) -> T:
+        """`run(size)`, at the first size that fits."""
+        while True:
+            size = self.size
+            try:
+                return run(size)
+            except jax.errors.JaxRuntimeError as error:
+                half = rounded_up(size // 2, jax.local_device_count())
+                code = getattr(error, "error_code_string", None)
+                if code != "RESOURCE_EXHAUSTED" or not 0 < half < size:
+                    raise
+                self.size = min(self.size, half)
+
+    def in_pieces(self, function: Callable[[np.ndarray], PyTree], items: np.ndarray) -> PyTree:
+        """`function` of the items, one full chunk at a time. It returns NumPy rows for them."""
+
+        def run(size: int) -> PyTree:
+            pieces = [function(padded(items[k:], size)) for k in range(0, len(items), size)]
+            return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(items)], *pieces)
+
+        return self(run)
 
 
 def padded(items: np.ndarray, size: int) -> np.ndarray:
@@ -85,8 +91,8 @@ def padded(items: np.ndarray, size: int) -> np.ndarray:
 
 
 def overlapped(function: Callable[[T], U], items: Sequence[T], threads: int = 0) -> Iterator[U]:
-    """`map`, a few items at a time: XLA keeps one CPU core busy with a loop of small kernels."""
-    threads = threads or thread_count()
+    """`map`, with a few items in progress at once."""
+    threads = threads or device.thread_count()
     if threads == 1 or len(items) == 1:
         yield from map(function, items)
         return
@@ -108,15 +114,3 @@ def overlapped(function: Callable[[T], U], items: Sequence[T], threads: int = 0)
             yield pending.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)  # or Ctrl-C would wait for the queue
-
-
-@functools.cache
-def thread_count() -> int:
-    if not on_cpu() or jax.local_device_count() > 1:
-        return 1
-    return min(core_count(), _MAX_THREADS)
-
-
-def core_count() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return cores or 1

@@ -1,0 +1,129 @@
+"""What the main jobs would ask of an H100, from its compiler alone. Nothing runs on a GPU.
+
+It needs `jax[cuda13]`, which is large, so give it an environment of its own. Then run
+`python -m benchmarks.gpu_plan`. With `--cpu-sizes` it compiles the blocks and chunks of a CPU.
+"""
+
+import os
+
+os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1"}
+
+import re
+import sys
+from collections.abc import Iterator
+from typing import Any
+from unittest import mock
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+
+import jaxic
+from benchmarks.workloads import Workload, lalonde, mailing
+from jaxic._base.method import checked_method
+from jaxic._models.binding import bind
+from jaxic._runtime import device
+from jaxic._runtime.compiling import Program
+from jaxic._search.job import job_for
+from jaxic._search.preparation import anticipated
+from jaxic._search.scorer import Scorer
+
+MEMORY = 80 * 10**9
+_H100 = f"""
+platform_name: "CUDA" device_description_str: "H100"
+dnn_version_info {{major: 9}} runtime_version {{major: 13}}
+gpu_device_info {{
+  cuda_compute_capability: {{major: 9}} core_count: 132 fpus_per_core: 128 clock_rate_ghz: 1.98
+  device_memory_size: {MEMORY} memory_bandwidth: 3350000000000 l2_cache_size: 52428800
+  threads_per_warp: 32 threads_per_block_limit: 1024 threads_per_core_limit: 2048
+  registers_per_block_limit: 65536 registers_per_core_limit: 65536
+  shared_memory_per_block: 49152 shared_memory_per_block_optin: 232448
+  shared_memory_per_core: 233472
+  block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
+}}"""
+_KERNEL = re.compile(r" (fusion|custom-call|copy|sort)\(")
+
+
+def jobs() -> Iterator[tuple[str, jaxic.Family, Workload]]:
+    yield "LaLonde, linear", jaxic.Gaussian(), lalonde()
+    yield "64,000 rows, logistic", jaxic.Binomial(), mailing()
+    yield "1,000,000 rows, logistic", jaxic.Binomial(), mailing(1_000_000)
+    costs = mailing(16_000)
+    yield "16,000 rows, gamma", jaxic.Gamma(), costs._replace(y=1 + costs.y)
+
+
+def planned(family: jaxic.Family, work: Workload) -> tuple[Scorer, Any]:
+    """The job's scorer, and the program that scores one chunk, compiled for the card."""
+    calls = []
+
+    def shapes_only(program: Program, *args: Any, effort: Any) -> Any:
+        calls.append((jax.jit(program.function, static_argnums=program.static), program, args))
+        return calls[-1][0].eval_shape(*args)
+
+    method = checked_method("dric")
+    model, units = bind(jaxic.Model(family, outcome="regression"), work.data, method)
+    with mock.patch.object(Program, "ahead", shapes_only):
+        shapes = anticipated(job_for(model, units, method, len(work.masks)))
+        scorer = Scorer(shapes, ("value", "theta", "status"), len(work.masks))
+    card = topologies.get_topology_desc(platform="cuda", target_config=_H100, topology="1x1x1")
+    there = jax.sharding.SingleDeviceSharding(card.devices[0])
+
+    def placed(leaf: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(np.shape(leaf), jax.numpy.result_type(leaf), sharding=there)
+
+    function, program, args = calls[-1]
+    on_card = [a if k in program.static else jax.tree.map(placed, a) for k, a in enumerate(args)]
+    # Triton's products are tuned by running them, which needs the card.
+    return scorer, function.lower(*on_card).compile({"xla_gpu_enable_triton_gemm": False})
+
+
+def launches(text: str) -> tuple[int, int]:
+    """The kernel launches of one Newton step, and those outside Newton's loop.
+
+    Newton's loop is the largest one whose number of rounds the compiler does not know.
+    """
+    bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) .*?\{\n(.*?)^\}", text, re.MULTILINE | re.DOTALL))
+    open_ended = [0]
+
+    def count(name: str) -> int:
+        total = 0
+        for line in bodies[name].splitlines():
+            if loop := re.search(r" while\(.*body=(%[^\s,]+)", line):
+                rounds, each = re.search(r'known_trip_count":\{"n":"(\d+)', line), count(loop[1])
+                total += each * (int(rounds[1]) if rounds else 1)
+                open_ended.append(0 if rounds else each)
+            elif called := re.search(r" call\(.*to_apply=(%[^\s,]+)", line):
+                total += count(called[1])
+            else:
+                total += bool(_KERNEL.search(line))
+        return total
+
+    whole = count(re.findall(r"^ENTRY (%\S+)", text, re.MULTILINE)[0])
+    return max(open_ended), whole - max(open_ended)
+
+
+def main() -> None:
+    sizes = device.Cpu() if "--cpu-sizes" in sys.argv else device.Accelerator(MEMORY)
+    print(
+        "| Job | Chunks | Launches a Newton step | Other launches | Peak | Estimate | GFLOP | GB "
+        "moved |"
+    )
+    print("|---" * 8 + "|")
+    with jax.enable_x64(), mock.patch.object(device, "current", lambda: sizes):
+        for name, family, work in jobs():
+            scorer, compiled = planned(family, work)
+            memory, cost = compiled.memory_analysis(), compiled.cost_analysis()
+            peak = memory.temp_size_in_bytes + memory.argument_size_in_bytes
+            estimate = scorer.size * scorer.job.work.candidate_bytes + scorer.job.work.data_bytes
+            chunks = -(-len(work.masks) // scorer.size)
+            step, rest = launches(compiled.as_text())
+            print(
+                f"| {name} | {chunks} of {scorer.size} | {chunks * step} | {chunks * rest} | "
+                f"{peak / 1e9:.2f} GB | {estimate / 1e9:.2f} GB | {cost['flops'] / 1e9:.1f} | "
+                f"{cost['bytes accessed'] / 1e9:.1f} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,44 @@
+"""The derivatives of the objective in theta, for any likelihood."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeAlias
+
+import jax.numpy as jnp
+
+from jaxic._base.types import Matrix, Scalar, Vector
+from jaxic._engine.fitting import local_objective
+from jaxic._engine.linalg import solve_near_identity, square_root
+from jaxic._engine.newton import Local
+from jaxic._runtime.trees import Node
+
+if TYPE_CHECKING:
+    from jaxic._criteria.stack import Stack, WeightedUnits
+
+# From a row and a vector c, to (J - J_i)^-1 c and the row's leverage, which is 1 where none exists.
+StepWithout: TypeAlias = Callable[["WeightedUnits", Vector], tuple[Vector, Scalar]]
+
+
+class Derivatives(Node):
+    def local(self, stack: "Stack", point: Vector, batch: int) -> Local:
+        """The summed objective, its gradient and J. `batch` points are evaluated together."""
+        return local_objective(stack.unit_objective, point, stack.rows, jnp.ones(stack.n_rows))
+
+    def masked(self, stack: "Stack", start: Vector, mask: Vector) -> tuple["Stack", Vector]:
+        """The stack and start values of the candidate `mask`.
+
+        A masked parameter that is zero only to rounding would seem to identify one it multiplies.
+        """
+        basis = stack.objective.basis
+        basis = basis._replace(to_params=basis.to_params * mask[:, None])
+        return stack._replace(objective=stack.objective._replace(basis=basis)), start * mask
+
+    def step_without(self, stack: "Stack", point: Vector, inverse: Matrix) -> StepWithout:
+        """`inverse` is that of J at `point`."""
+        root = square_root(inverse)
+        return lambda row, c: solved_without(root, stack.unit_curvature(point, row), c)
+
+
+def solved_without(root: Matrix, share: Matrix, c: Vector) -> tuple[Vector, Scalar]:
+    """(J - share)^-1 c and the share's leverage, where root root' is the inverse of J."""
+    step, pivot = solve_near_identity(jnp.eye(len(c)) - root.T @ share @ root, c @ root)
+    return root @ step, 1 - pivot

@@ -1,0 +1,115 @@
+"""The doubly robust objective where g has many nodes, arranged to pass over them seldom."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxic._base.types import PerArm, PerRow, PyTree, Scalar, Vector
+from jaxic._criteria.doubly_robust import DoublyRobust, multipliers
+from jaxic._criteria.index import indices_of, loss_at
+from jaxic._criteria.objective import Differentiate, Terms
+from jaxic._criteria.stack import Stack, WeightedUnits
+from jaxic._data.units import Units
+from jaxic._runtime.sums import sum_together
+from jaxic._weighting.protocol import Params
+
+_MOST_WRITTEN_OUT = 6
+
+
+class ThroughLinks(DoublyRobust):
+    """The cross-derivatives pass over the nodes once, and not once for each nuisance parameter.
+
+    Those parameters reach m_i through three things only: its weight, the multipliers of g, and the
+    outcome model's links. So m_i is differentiated in these, and the chain rule does the rest.
+    """
+
+    def values_held(self, terms: Terms) -> int:
+        return math.prod(terms.masses.shape[1:])
+
+    def summed_scores(
+        self, stack: Stack, point: Vector, rows: WeightedUnits, row_mask: PerRow
+    ) -> Callable[[Params], Vector]:
+        def factors(params: Params, row: WeightedUnits) -> tuple[Array, ...]:
+            def links(arm: Scalar) -> Array:
+                return ravel_pytree(self.outcome.links(params.get("outcome"), row.unit, arm))[0]
+
+            weights = stack.weights(params, row)
+            augmenting = multipliers(weights, row.unit)[1]
+            return weights.inverse, augmenting, jax.vmap(links)(row.unit.all_arms)
+
+        def slopes(row: WeightedUnits, mask: Scalar) -> tuple[Array, ...]:
+            own = jax.grad(self.own_loss)(point, row.unit)
+            expected, by_link = self._scores_and_slopes(point, stack.beta, row.unit, row.terms)
+            return mask * own, mask * expected, (mask * row.terms.augmenting * by_link.T).T
+
+        by_factor = jax.vmap(slopes)(rows, row_mask)
+
+        def equations(params: Params) -> Vector:
+            pairs = zip(jax.vmap(factors, (None, 0))(params, rows), by_factor, strict=True)
+            return sum((jnp.tensordot(a, b, a.ndim) for a, b in pairs), jnp.zeros_like(point))
+
+        return equations
+
+    def _scores_and_slopes(
+        self, point: Vector, beta: PyTree, unit: Units, terms: Terms
+    ) -> tuple[PerArm, PerArm]:
+        """The gradient of each arm's g, (H, p), and its slopes in the links, (H, links, p)."""
+
+        def of_arm(x: Array, arm: Scalar, terms: Terms) -> tuple[Array, Array]:
+            links, unravel = ravel_pytree(self.outcome.links(beta, unit, arm))
+            nodes = self.points(terms)
+
+            def log_p(links: Array, y: Array) -> Scalar:
+                return self.outcome.log_density(unravel(links), unit, x, arm)(y)  # type: ignore[misc]
+
+            # A link moves each log-mass by its score there, less the mean that normalises them.
+            moved = terms.masses * jax.vmap(jax.grad(log_p), (None, 0), 1)(links, nodes)
+            sums = self._summed(point, x, unit, nodes, jnp.vstack([terms.masses, moved]))
+            return sums[0], sums[1:] - jnp.outer(moved.sum(1), sums[0])
+
+        return jax.vmap(of_arm)(unit.x, unit.all_arms, terms)
+
+    def _summed(self, point: Vector, x: Array, unit: Units, nodes: Array, weights: Array) -> Array:
+        """The gradients of the loss at the nodes, added up with each row of `weights`."""
+        backward = jax.vjp(lambda u: jax.vmap(self.loss(u, x, unit))(nodes), point)[1]
+        return jax.vmap(backward)(weights)[0]
+
+
+class NodeByNode(ThroughLinks):
+    """For a `Family`: the loss is differentiated in its indices at each node, and then summed.
+
+    The sum is then one loop, and nothing is kept for each node.
+    """
+
+    def values_held(self, terms: Terms) -> int:
+        return 1
+
+    def row_derivatives(self, of: Differentiate, y: Array, terms: Terms, mask: Scalar) -> PyTree:
+        at = jax.jit(lambda y: of(lambda loss: loss(y)))
+        at_nodes = jax.vmap(at)(self.points(terms))
+        expected = sum_together(jax.tree.map(lambda part: terms.masses * part, at_nodes))
+        return jax.tree.map(
+            lambda own, g: mask * (terms.own * own + terms.augmenting * g), at(y), expected
+        )
+
+    def score(self, point: Vector, row: WeightedUnits, beta: PyTree) -> Vector:
+        own = row.weight * jax.grad(self.own_loss)(point, row.unit)
+        return own + row.terms.augmenting @ self.expected_scores(point, row.unit, row.terms, beta)
+
+    def expected_scores(self, point: Vector, unit: Units, terms: Terms, beta: PyTree) -> PerArm:
+        def of_arm(x: Array, terms: Terms) -> Vector:
+            return self._summed(point, x, unit, self.points(terms), terms.masses[None])[0]
+
+        return jax.vmap(of_arm)(unit.x, terms)
+
+    def _summed(self, point: Vector, x: Array, unit: Units, nodes: Array, weights: Array) -> Array:
+        if len(weights) > _MOST_WRITTEN_OUT:
+            return super()._summed(point, x, unit, nodes, weights)
+        scalars, to_point = jax.vjp(lambda u: indices_of(self, u, x), point)
+        slopes = jax.vmap(lambda y: jax.grad(lambda s: loss_at(self, s, unit)(y))(scalars))(nodes)
+        sums = sum_together([[row * slope for slope in slopes] for row in weights])
+        return jnp.stack([to_point(each)[0] for each in sums])

@@ -1,0 +1,82 @@
+"""The one place that chooses between the general computation and a quicker one.
+
+Each quicker path gives the general one's result to rounding. `python -m benchmarks.paths` times
+them against it, and `Solver.without` switches them off for that comparison.
+"""
+
+import enum
+
+from jax import Array
+
+from jaxic._base.method import Method
+from jaxic._criteria.derivatives import Derivatives
+from jaxic._criteria.doubly_robust import ByMoments, ClosedForm, DoublyRobust
+from jaxic._criteria.index import IndexDerivatives
+from jaxic._criteria.many_nodes import NodeByNode, ThroughLinks
+from jaxic._criteria.objective import InverseWeighted, Objective
+from jaxic._data.units import Units
+from jaxic._engine.linalg import Basis
+from jaxic._likelihoods.index_model import IndexModel
+from jaxic._models.binding import BoundModel
+from jaxic._runtime.device import FEW_NODES
+
+
+class Path(enum.StrEnum):
+    ONE_STEP = "one step"  # a quadratic objective is solved without iterating
+    TABLES = "tables"  # and its candidates are scored from sufficient statistics
+    INDICES = "indices"  # a family is differentiated in its linear indices
+    MOMENTS = "moments"  # g comes from the outcome model's mean and variance
+    LINKS = "links"  # the cross-derivatives pass over the nodes once
+    NODE_BY_NODE = "node by node"  # derivatives are taken at each node, and then summed
+    CONSTANT_CROSS = "constant cross"  # the cross-derivatives are computed once for all candidates
+
+
+def allows(model: BoundModel, path: Path) -> bool:
+    return path not in model.solver.without
+
+
+def objective_for(
+    model: BoundModel, basis: Basis, constants: Array, doubly_robust: bool, unit: Units
+) -> Objective:
+    """`unit` has the shapes of one row."""
+    given = (model, basis, constants)
+    if not doubly_robust or model.outcome is None:
+        return InverseWeighted(*given)
+    if model.outcome.expected is not None:
+        return ClosedForm(*given)
+    degree = model.likelihood.degrees(unit).of_score_in_y
+    if 1 <= degree <= 2 and allows(model, Path.MOMENTS):
+        return ByMoments(*given, int(degree))
+    if sums_node_by_node(model, unit):
+        return NodeByNode(*given)
+    through_links = model.outcome.has_masses_of_its_density and allows(model, Path.LINKS)
+    return ThroughLinks(*given) if through_links else DoublyRobust(*given)
+
+
+def derivatives_for(model: BoundModel, doubly_robust: bool) -> Derivatives:
+    """A user's closed form reads theta itself, and not only the indices."""
+    is_closed = doubly_robust and model.outcome is not None and model.outcome.expected is not None
+    return IndexDerivatives() if _by_indices(model) and not is_closed else Derivatives()
+
+
+def sums_node_by_node(model: BoundModel, unit: Units) -> bool:
+    outcome = model.outcome
+    if outcome is None or outcome.expected is not None or outcome.n_nodes(unit) <= FEW_NODES:
+        return False
+    is_allowed = allows(model, Path.NODE_BY_NODE) and allows(model, Path.LINKS)
+    return is_allowed and _by_indices(model) and not model.likelihood.integrates
+
+
+def may_take_one_step(model: BoundModel) -> bool:
+    """Whether an objective that is quadratic is solved so. A user's optimiser always runs."""
+    return model.solver.optimizer is None and allows(model, Path.ONE_STEP)
+
+
+def tables_pay(model: BoundModel, p: int, method: Method, n_candidates: int) -> bool:
+    """For a quadratic objective: tables cost p^4 a row once, and a candidate p^2 a row without."""
+    worthwhile = p <= 40 and n_candidates >= max(16, p**2 / 8)
+    return worthwhile and not method.small_sample and allows(model, Path.TABLES)
+
+
+def _by_indices(model: BoundModel) -> bool:
+    return isinstance(model.likelihood, IndexModel) and allows(model, Path.INDICES)
