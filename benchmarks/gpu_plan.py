@@ -1,7 +1,7 @@
 """What the main jobs would ask of an H100, from its compiler alone. Nothing runs on a GPU.
 
 It needs `jax[cuda13]`, which is large, so give it an environment of its own. Then run
-`python -m benchmarks.gpu_plan`. With `--cpu-sizes` it compiles the blocks and chunks of a CPU.
+`python -m benchmarks.gpu_plan`.
 """
 
 import os
@@ -9,7 +9,6 @@ import os
 os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1"}
 
 import re
-import sys
 from collections.abc import Iterator
 from typing import Any
 from unittest import mock
@@ -52,8 +51,11 @@ def jobs() -> Iterator[tuple[str, jaxic.Family, Workload]]:
     yield "16,000 rows, gamma", jaxic.Gamma(), costs._replace(y=1 + costs.y)
 
 
-def planned(family: jaxic.Family, work: Workload) -> tuple[Scorer, Any]:
-    """The job's scorer, and the program that scores one chunk, compiled for the card."""
+def planned(family: jaxic.Family, work: Workload) -> tuple[Scorer, Any, dict[str, float]]:
+    """The job's scorer, the program that scores one chunk compiled for the card, and its counts.
+
+    XLA counts the arithmetic and the bytes before it fuses kernels, and each loop's body once.
+    """
     calls = []
 
     def shapes_only(program: Program, *args: Any, effort: Any) -> Any:
@@ -74,7 +76,8 @@ def planned(family: jaxic.Family, work: Workload) -> tuple[Scorer, Any]:
     function, program, args = calls[-1]
     on_card = [a if k in program.static else jax.tree.map(placed, a) for k, a in enumerate(args)]
     # Triton's products are tuned by running them, which needs the card.
-    return scorer, function.lower(*on_card).compile({"xla_gpu_enable_triton_gemm": False})
+    compiled = function.lower(*on_card).compile({"xla_gpu_enable_triton_gemm": False})
+    return scorer, compiled, function.lower(*args).cost_analysis()
 
 
 def launches(text: str) -> tuple[int, int]:
@@ -103,7 +106,7 @@ def launches(text: str) -> tuple[int, int]:
 
 
 def main() -> None:
-    sizes = device.Cpu() if "--cpu-sizes" in sys.argv else device.Accelerator(MEMORY)
+    sizes = device.Accelerator(MEMORY)
     print(
         "| Job | Chunks | Launches a Newton step | Other launches | Peak | Estimate | GFLOP | GB "
         "moved |"
@@ -111,8 +114,8 @@ def main() -> None:
     print("|---" * 8 + "|")
     with jax.enable_x64(), mock.patch.object(device, "current", lambda: sizes):
         for name, family, work in jobs():
-            scorer, compiled = planned(family, work)
-            memory, cost = compiled.memory_analysis(), compiled.cost_analysis()
+            scorer, compiled, cost = planned(family, work)
+            memory = compiled.memory_analysis()
             peak = memory.temp_size_in_bytes + memory.argument_size_in_bytes
             estimate = scorer.size * scorer.job.work.candidate_bytes + scorer.job.work.data_bytes
             chunks = -(-len(work.masks) // scorer.size)

@@ -89,7 +89,7 @@ class Stack(NamedTuple):
     def block_rows(self, batch: int, by_index: bool = False, squared: bool = False) -> int:
         """How many rows to take at a time, when `batch` points are evaluated together."""
         p, nodes = len(self.objective.basis.to_params), self.objective.values_held(self.rows.terms)
-        width = device.row_bytes(p, nodes, squared)
+        width = device.current().row_bytes(p, nodes, squared)
         return device.current().block_rows(self.n_rows, batch, nodes, width, by_index)
 
     def local(self, point: Vector, batch: int = 1) -> Local:

@@ -23,7 +23,12 @@ class Cpu:
     chunk_bytes = 2**26  # about the size of a cache; larger chunks are slower, not faster
     padded_block_rows = PADDED_BLOCK_ROWS  # short, so that a pass can stop where the data end
     padded_chunk = 32
+    lookup_matrices = 64  # of p by p numbers, that a candidate holds when scored from tables
     most_replications = 16  # fewer leave the kernels too short, and more fall out of the cache
+
+    def row_bytes(self, p: int, nodes: int, squared: bool) -> int:
+        """Roughly what a pass holds for one row and candidate. If `squared`, a Hessian too."""
+        return 8 * (16 * nodes + 4 * p + p**2 * squared)
 
     def plain_rows(self, width: int) -> int:
         """The block of a pass for one fit, over rows of `width` numbers."""
@@ -55,11 +60,14 @@ class Accelerator:
 
     memory: int
     padded_block_rows = most_replications = 2**30
-    padded_chunk = 512
+    padded_chunk, lookup_matrices = 512, 5
 
     @property
     def chunk_bytes(self) -> int:
         return self.memory // 4
+
+    def row_bytes(self, p: int, nodes: int, squared: bool) -> int:
+        return 8 * (2 * nodes + 2 * p + p**2 * squared)  # its compiler fuses more
 
     def plain_rows(self, width: int) -> int:
         return max(PADDED_BLOCK_ROWS, self.chunk_bytes // (16 * max(16, width) ** 2))
@@ -78,11 +86,6 @@ def current() -> Cpu | Accelerator:
         return Cpu()
     stats = jax.local_devices()[0].memory_stats() or {}
     return Accelerator(stats.get("bytes_limit", _MEMORY_IF_UNKNOWN))
-
-
-def row_bytes(p: int, nodes: int, squared: bool = False) -> int:
-    """Roughly what a pass holds for one row and candidate. If `squared`, a Hessian too."""
-    return 8 * (16 * nodes + 4 * p + p**2 * squared)
 
 
 def thread_count() -> int:

@@ -14,6 +14,7 @@ from jaxic._base.errors import InputError, JaxicError, first_line
 from jaxic._base.types import Function, PyTree
 from jaxic._runtime.dataflow import has_reused_parts, holds, logs_a_power, rounding_decides
 from jaxic._runtime.fingerprint import LIVE_RULES, Fingerprint, fingerprint
+from jaxic._runtime.reverse_rules import forward_differentiable
 from jaxic._runtime.trees import is_traced, shapes_of
 
 _REMEMBERED = 256
@@ -70,10 +71,16 @@ class Trace:
         self._structure: Any = jax.tree.structure(results)
         self._is_live = holds(jaxpr, LIVE_RULES)
 
+        def flat(*arrays: Any) -> list[Any]:
+            count = len(arrays) - len(jaxpr.invars)
+            return jax.core.eval_jaxpr(jaxpr, arrays[:count], *arrays[count:])
+
         def evaluate(constants: list[Any], leaves: list[Any]) -> list[Any]:
             wanted = [variable.aval.shape for variable in jaxpr.invars]
             assert [leaf.shape for leaf in leaves] == wanted, "traced for other shapes"
-            return jax.core.eval_jaxpr(jaxpr, constants, *leaves)
+            if self._is_live:
+                return forward_differentiable(flat)(*constants, *leaves)
+            return flat(*constants, *leaves)
 
         # The CPU rewriter knows these names, and keeps the rounding of every step inside them.
         if exact := rounding_decides(jaxpr):

@@ -77,8 +77,8 @@ class Work(NamedTuple):
         """Roughly the working memory of one candidate."""
         rows, p = self.sizes.rows, self.indices * self.sizes.design
         if self.tabulated:
-            return 8 * 64 * p**2
-        row_bytes = device.row_bytes(p, self.points, bool(self.kept_rows))
+            return 8 * device.current().lookup_matrices * p**2
+        row_bytes = device.current().row_bytes(p, self.points, bool(self.kept_rows))
         block = device.current().block_rows(rows, device.BATCH, self.points, row_bytes, False)
         return min(rows, block) * row_bytes + 8 * p * (16 * p + self.kept_rows)
 

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -14,9 +15,13 @@ import pytest
 from helpers import ROOT, python
 
 import jaxic
-from jaxic._runtime import compiling, store
+from jaxic._runtime import compiling, executables, store
 
 Y = np.arange(5.0)
+MEAN = """
+import jaxic, numpy as np
+print(np.round(jaxic.estimate(lambda mean, y: y - mean, 0.0, np.arange(5.0)).params, 9))
+"""
 
 
 @pytest.fixture
@@ -190,3 +195,31 @@ def test_ctrl_c_ends_without_a_crash(owner, call, status):
         child.send_signal(signal.SIGINT)
         child.communicate(timeout=60)
     assert child.returncode == status
+
+
+def test_an_entry_that_fails_to_run_is_discarded(folder, compiles, monkeypatch):
+    assert compiles()
+    finished = executables.finished
+
+    def broken_if_stored(executable):
+        run = finished(executable)
+        return run if executable.untried is None else lambda *leaves: 1 / 0
+
+    monkeypatch.setattr(executables, "finished", broken_if_stored)
+    assert compiles()
+
+
+@pytest.mark.long
+def test_jaxs_own_cache_spoils_no_later_process(folder, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "jax"))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    assert python("-c", MEAN).strip() == "2.0"
+    shutil.rmtree(folder, ignore_errors=True)
+    assert [python("-c", MEAN).strip() for _ in range(2)] == ["2.0", "2.0"]
+
+
+@pytest.mark.long
+def test_a_user_without_a_home_folder(monkeypatch):
+    for name in ("HOME", "XDG_CACHE_HOME", "JAXIC_CACHE_DIR"):
+        monkeypatch.delenv(name, raising=False)
+    assert python("-c", "import pwd; pwd.getpwuid = {}.__getitem__\n" + MEAN).strip() == "2.0"

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
+from cohorts import cohort
 from helpers import confounded, ipw, python
 from numpy.testing import assert_allclose
 
@@ -103,3 +104,58 @@ def test_output_to_a_pipe_and_to_an_appended_file(tmp_path):
         "-c", f"import os; os.dup2(os.open({str(log)!r}, os.O_WRONLY | os.O_APPEND), 1); {write}"
     )
     assert log.read_text() == "old new"
+
+
+@pytest.mark.parametrize(
+    "terms", ["I(area >= 2)", "I(area == 3) + np.log(area)", "I(t * area)", "I(area.isin([1, 3]))"]
+)
+def test_arithmetic_on_a_labelled_column_keeps_its_codes(saved, terms):
+    frame, formula = TABLE.assign(area=1.0 + ROW % 3), f"y ~ t + {terms}"
+    labels = {"area": {1: "west", 2: "south", 3: "east"}, "t": {0: "usual care", 1: "drug"}}
+    found = ipw(formula, saved(frame, "sav", formula, variable_value_labels=labels))
+    assert_allclose(found.params, ipw(formula, frame).params, rtol=1e-9)
+
+
+def test_a_labelled_column_can_be_compared_with_a_label(saved):
+    frame, formula = TABLE.assign(area=1.0 + ROW % 3), "y ~ t + I(area == 'south')"
+    labels = {"area": {1: "west", 2: "south", 3: "east"}}
+    found = ipw(formula, saved(frame, "dta", formula, variable_value_labels=labels))
+    assert_allclose(found.params, ipw("y ~ t + I(area == 2)", frame).params, rtol=1e-9)
+
+
+VISITS = cohort().rename(columns={"person": "id"})
+LONG = {"treatment": "a", "confounders": "x", "id": "id", "time": "t", "criterion": "ipwic"}
+
+
+def from_long_file(frame, kind, tmp_path, formula="y ~ cum(a)", **labels):
+    WRITERS[kind](frame, path := tmp_path / f"long.{kind}", **labels)
+    flags = [f"--{name}={value}" for name, value in LONG.items()]
+    return jaxic.fit(formula, read(parse(["fit", str(path), formula, *flags])), **LONG).params
+
+
+@pytest.mark.filterwarnings("ignore::jaxic.JaxicWarning")
+@pytest.mark.parametrize("layout", ["%m.%Y", "%d/%m/%Y", "%m/%d/%Y %H:%M", "%Y-%m", "%d%b%Y"])
+def test_dates_and_padded_ids_in_a_long_file(layout, tmp_path):
+    months = pd.date_range("2020-11-01", periods=VISITS["t"].max() + 1, freq="MS") + pd.Timedelta(
+        "14D"
+    )
+    # 7, 07 and 007 are three people.
+    ids = [str(k // 3).zfill(len(str(k // 3)) + k % 3) for k in VISITS["id"]]
+    frame = VISITS.assign(t=months.strftime(layout)[VISITS["t"]], id=ids)
+    expected = jaxic.fit("y ~ cum(a)", VISITS, **LONG).params
+    assert_allclose(from_long_file(frame, "csv", tmp_path), expected, rtol=1e-8)
+
+
+def test_an_ambiguous_layout_of_dates_is_refused(tmp_path):
+    days = np.array(
+        ["01/02/2020", "03/01/2020", "02/04/2020", "05/05/2020", "06/06/2020", "07/07/2020"]
+    )
+    with pytest.raises(jaxic.InputError, match="day"):
+        from_long_file(VISITS.assign(t=days[VISITS["t"]]), "csv", tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore::jaxic.JaxicWarning")
+def test_running_terms_of_a_labelled_treatment(tmp_path):
+    formula, labels = "y ~ cum(a) + I(a * lag(a))", {"a": {0: "usual care", 1: "drug"}}
+    found = from_long_file(VISITS, "sav", tmp_path, formula, variable_value_labels=labels)
+    assert_allclose(found, jaxic.fit(formula, VISITS, **LONG).params, rtol=1e-8)

@@ -98,3 +98,42 @@ def test_a_result_keeps_its_function_as_it_was(monkeypatch):
     assert_allclose(fit.matrices().A[0, 0], fit.weights.mean(), rtol=1e-10)
     with pytest.raises(jaxic.JaxicError, match=r"scaled_normal.*computes something else"):
         pickle.loads(stored)
+
+
+FACTOR = {"value": 1.0}
+
+
+def times_the_factor(value, _=None):
+    return FACTOR["value"] * value
+
+
+@pytest.mark.parametrize(
+    "through",
+    [
+        lambda m: jax.lax.cond(True, times_the_factor, jnp.negative, m),
+        lambda m: jax.lax.map(times_the_factor, m[None])[0],
+        lambda m: jax.lax.fori_loop(0, 1, lambda _, v: jax.jit(times_the_factor)(v), m),
+    ],
+    ids=["cond", "scan", "jit in a loop"],
+)
+def test_a_changed_constant_is_seen_in_a_named_function_under_control_flow(through, monkeypatch):
+    def root():
+        return jaxic.estimate(lambda m, y: y - through(m), 0.0, np.arange(5.0)).params
+
+    assert_allclose(root(), 2)
+    monkeypatch.setitem(FACTOR, "value", 4.0)
+    assert_allclose(root(), 0.5)
+
+
+def test_a_reverse_rule_that_calls_its_own_function():
+    def centre(df):
+        loss = jax.custom_vjp(lambda r: jnp.log1p(r * r / df))
+        loss.defvjp(lambda r: (loss(r), r), lambda r, up: (up * 2 * r / (df + r * r),))
+        likelihood = jaxic.Likelihood(lambda theta, y, x: -loss(y - x @ theta), init=np.zeros(3))
+        model = jaxic.Model(likelihood, jaxic.KnownPropensity(0.5))
+        return jaxic.score(model, data, [[1, 0, 0]], "ipwic").theta[0, 0]
+
+    data = study()
+    for df in (4.0, 9.0):
+        residual = data.y - centre(df)
+        assert_allclose(np.sum(residual / (df + residual**2)), 0, atol=1e-7)

@@ -9,10 +9,11 @@ import jax
 import numpy as np
 import pytest
 import tiny_study
-from helpers import python, study
+from helpers import assert_same_scores, python, study
 from numpy.testing import assert_allclose
 
 import jaxic
+from jaxic._runtime import batches, device
 from jaxic._runtime.compiling import Program
 
 SHORT_JOBS = """
@@ -108,12 +109,34 @@ Work.padded = lambda self: None
 
 
 def test_chunks_follow_the_devices_memory(monkeypatch):
-    from jaxic._runtime import devices
+    monkeypatch.setattr(device, "current", lambda: device.Accelerator(2**30))
+    monkeypatch.setattr(jax, "local_device_count", lambda: 2)
+    assert batches.chunk_size(2**20, 2**20) == 2 * 2**30 // 4 // 2**20
+    assert batches.chunk_size(5, 2**20) == 6
 
-    class Device:
-        def memory_stats(self):
-            return {"bytes_limit": 2**30}
 
-    monkeypatch.setattr(jax, "local_devices", lambda: [Device(), Device()])
-    assert devices.chunk_size(2**20, 2**20) == 2 * 2**30 // 4 // 2**20
-    assert devices.chunk_size(5, 2**20) == 6
+@pytest.mark.long
+@pytest.mark.parametrize("memory", [2**22, 80 * 10**9])
+def test_an_accelerators_sizes_give_the_same_results(memory, monkeypatch, exact_shapes):
+    data = study(lambda rng, eta: rng.poisson(np.exp(eta)), n=5000, cluster=np.arange(5000) // 3)
+    model = jaxic.Model(jaxic.Poisson(), outcome="regression")
+    exact_shapes()
+    expected = jaxic.score(model, data, np.tri(3))
+    monkeypatch.setattr(device, "current", lambda: device.Accelerator(memory))
+    assert_same_scores(jaxic.score(model, data, np.tri(3)), expected, 1e-10)
+
+
+def test_running_out_of_memory_halves_the_chunk(monkeypatch):
+    data, masks, call, sizes = study(), np.tile(np.tri(3), (5, 1)), Program.__call__, set()
+    expected = jaxic.score(tiny_study.MODEL, data, masks, "ipwic", chunk_size=4)
+
+    def with_little_memory(program, *args, **options):
+        if program.function.__name__ == "score_chunk":
+            sizes.add(len(args[-1]))
+            if len(args[-1]) > 4:
+                jax.numpy.zeros(2**56, "int8").block_until_ready()
+        return call(program, *args, **options)
+
+    monkeypatch.setattr(Program, "__call__", with_little_memory)
+    assert_same_scores(jaxic.score(tiny_study.MODEL, data, masks, "ipwic", chunk_size=15), expected)
+    assert sizes == {15, 7, 3}

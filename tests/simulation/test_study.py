@@ -87,7 +87,7 @@ def test_a_study_too_large_to_hold():
         run(replications=10**15)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_checkpoint_opens_extends_and_gives_estimates(version, tmp_path):
     folder = shutil.copytree(ROOT / "tests" / f"checkpoint_format_{version}", tmp_path / "copy")
     with np.load(min(folder.glob("*.npz"))) as stored:

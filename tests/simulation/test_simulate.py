@@ -16,7 +16,7 @@ from tiny_study import MASKS, MODEL, generate, run
 import jaxic
 from examples.paper import __main__ as paper
 from examples.paper import continuous
-from jaxic._runtime import devices
+from jaxic._runtime import device
 from jaxic._simulation.chunks import Chunks
 
 
@@ -75,7 +75,7 @@ def test_chunk_size_and_count_change_no_replication(baseline):
 
 @pytest.mark.parametrize(("count", "later"), [(1, 0), (3000, 0), (3000, 9000), (1001, 50)])
 def test_chunks_cover_a_study_once_and_shrink_at_its_end(monkeypatch, count, later):
-    monkeypatch.setattr(devices, "thread_count", lambda: 2)
+    monkeypatch.setattr(device, "thread_count", lambda: 2)
     indices = 3 * np.arange(count)
     parts = list(Chunks(batch=16, largest=500, smallest=40).of(indices, later))
     assert_array_equal(np.concatenate(parts), indices)
