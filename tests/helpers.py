@@ -110,3 +110,25 @@ def said_by(call):
         except jaxic.JaxicError as error:
             return " ".join([*(str(each.message) for each in caught), str(error)])
     return " ".join(str(each.message) for each in caught)
+
+
+def history_references(timed):
+    fits = json.loads((ROOT / "tests" / "reference_histories.json").read_text())["fits"]
+    return [entry for entry in fits if entry["formula"].startswith("Surv") == timed]
+
+
+def check_history_reference(entry):
+    options = {k: v for k, v in entry.items() if k not in ("data", "formula", "expected")}
+    if "scale" in options:
+        options["family"] = jaxic.Gaussian(options.pop("scale"))
+    if "regimes" in options:
+        options["regimes"] = dict(options["regimes"])
+    frame = pd.read_csv(ROOT / "tests" / "data" / f"{entry['data']}.csv.gz")
+    with warnings_ignored():
+        fit, expected = jaxic.fit(entry["formula"], frame, **options), entry["expected"]
+    params, bse = pd.Series(expected["params"]), pd.Series(expected["bse"])
+    assert_allclose((fit.params[params.index] - params) / bse, 0, atol=1e-6)
+    assert_allclose(fit.bse[bse.index], bse, rtol=1e-6)
+    assert_allclose(fit.score.penalty, expected["penalty"], rtol=1e-6)
+    if expected["loss"] is not None:
+        assert_allclose(fit.score.loss, expected["loss"], rtol=1e-6)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Mapping, Sequence
+from datetime import timedelta
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -27,7 +28,6 @@ from jaxic._base.status import Status
 from jaxic._designs import candidates as spaces
 from jaxic._designs.design import Design
 from jaxic._designs.request import DEFAULT_FOLDS, Request
-from jaxic._formulas.terms import written
 from jaxic._likelihoods.family import Family
 from jaxic._likelihoods.known import KnownOutcome
 from jaxic._likelihoods.outcome import Outcome
@@ -65,7 +65,7 @@ def fit(
     criterion: Criterion | None = None,
     target: str | Mapping[Any, float] = "ATE",
     treated: Any = None,
-    family: str | Family = "gaussian",
+    family: str | Family | None = None,
     propensity: str | Propensity | KnownPropensity | Density | Learner = "logit",
     outcome_model: Side | Outcome | KnownOutcome | Learner | None = None,
     estimator: Estimator | None = None,
@@ -81,7 +81,10 @@ def fit(
     dropout: str | None = None,
     outcome_kind: OutcomeKind | None = None,
     pattern: Pattern | None = None,
-    censoring: bool | Side = False,
+    periods: float | str | timedelta | Sequence[float] | None = None,
+    baseline: bool = True,
+    regimes: Mapping[Any, Any] | None = None,
+    censoring: bool | Side | Learner = False,
     stabilize: bool | Side | Density | None = None,
     truncate: float | None = None,
     folds: int | str | Splitter = DEFAULT_FOLDS,
@@ -162,7 +165,7 @@ def select(
     criterion: Criterion | None = None,
     target: str | Mapping[Any, float] = "ATE",
     treated: Any = None,
-    family: str | Family = "gaussian",
+    family: str | Family | None = None,
     propensity: str | Propensity | KnownPropensity | Density | Learner = "logit",
     outcome_model: Side | Outcome | KnownOutcome | Learner | None = None,
     estimator: Estimator | None = None,
@@ -178,7 +181,10 @@ def select(
     dropout: str | None = None,
     outcome_kind: OutcomeKind | None = None,
     pattern: Pattern | None = None,
-    censoring: bool | Side = False,
+    periods: float | str | timedelta | Sequence[float] | None = None,
+    baseline: bool = True,
+    regimes: Mapping[Any, Any] | None = None,
+    censoring: bool | Side | Learner = False,
     stabilize: bool | Side | Density | None = None,
     truncate: float | None = None,
     folds: int | str | Splitter = DEFAULT_FOLDS,
@@ -240,6 +246,4 @@ def _formula_of(design: Design, plan: Plan, mask: np.ndarray) -> str:
     if isinstance(plan.space, Listed):
         position = 1 + int(np.argmax((plan.space.listed == mask).all(1)))
     encoding, present = regressors.encodings[position], regressors.terms_of(mask)
-    return (
-        f"{design.response.name} ~ {written([term for term in encoding.terms if term in present])}"
-    )
+    return design.formula_of([term for term in encoding.terms if term in present])

@@ -70,9 +70,7 @@ def residuals(analysis: FittedAnalysis, theta: np.ndarray) -> np.ndarray:
     means = predicted(
         analysis, family, theta, x, 0.0 if units.offset is None else units.offset
     ).value
-    if analysis.design.response.categories is not None:
-        y = y == np.arange(means.shape[1])
-    return y - means if y.shape == means.shape else y
+    return analysis.design.residuals(y, means)
 
 
 class _Batch(NamedTuple):

@@ -56,14 +56,16 @@ def _few_carry_the_penalty(analysis: FittedAnalysis, shares: np.ndarray) -> str 
     # With few draws, any three carry much of a sum.
     if frequency.sum() < 100 or not each[top].sum() > shares.sum() / 2 > 0:
         return None
-    kind, who = "rows", design.frame.index[top].tolist()
-    if cluster is not None:
+    kind, who = "rows", []
+    if cluster is None:
+        who = design.frame.index[top].tolist()
+    else:
         kind, name = (
             ("clusters", design.request.cluster)
             if design.request.cluster
             else ("people", design.request.id)
         )
-        who = design.frame[name].iloc[[int(np.argmax(cluster == code)) for code in top]].tolist()
+        who = design.column(name).iloc[[int(np.argmax(cluster == code)) for code in top]].tolist()
     advice = ", and use small_sample='loo', which allows for them" * (
         not analysis.method.leaves_one_out
     )

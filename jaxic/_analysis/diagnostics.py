@@ -23,7 +23,8 @@ class Diagnostics:
         agreement_p_value: Of the test that the largest candidate's IPW and DR estimates agree.
             None unless the criterion is DRIC.
         periods: For a dose or a history, the weights before any truncation, in each period: their
-            count, mean, standard deviation, largest value and effective sample size.
+            count, mean, standard deviation, largest value and effective sample size. With
+            `regimes`, these are for the people who still follow each regime.
     """
 
     arms: pd.DataFrame
@@ -40,9 +41,10 @@ class Diagnostics:
 
 def diagnostics(analysis: FittedAnalysis) -> Diagnostics:
     design, weighted = analysis.design, analysis.weighted
+    shown = design.shown(weighted)
     return Diagnostics(
-        arm_table(weighted, design.arm_labels),
-        largest_weights(weighted, design.arm_labels, design.frame.index),
+        arm_table(shown.weighted, shown.arms),
+        largest_weights(shown.weighted, shown.arms, shown.index),
         design.balance(weighted),
         analysis.agreement and analysis.agreement.p_value,
         design.period_table(weighted),

@@ -69,7 +69,7 @@ def subgroups(analysis: FittedAnalysis, by: Any) -> tuple[list[Any] | None, np.n
     design, members = analysis.design, analysis.weighting.member
     if by is None:
         return None, np.ones((len(members), 1))
-    series = columns.column(design.frame, by)
+    series = design.column(by)
     if by in design.request.treatments:
         raise InputError("For the effect within one arm, set the fit's target rather than by=.")
     if gaps := columns.is_missing(series).sum():

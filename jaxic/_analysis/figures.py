@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxic._analysis.questions import Question
+from jaxic._analysis.shared import FittedAnalysis
+from jaxic._base.errors import InputError
 from jaxic._designs.design import Design
-from jaxic._report import curves, plots
+from jaxic._report import at_risk, curves, plots
 
 _DOSE_CURVES = 3
 
@@ -37,13 +39,24 @@ def of_effects(design: Design, question: Question, table: pd.DataFrame, ax: Any)
     return plots.effects(table, subject, question.by, 1 - question.alpha, ax)
 
 
-def of_survival(design: Design, question: Question, table: pd.DataFrame, ax: Any) -> Any:
-    levels, is_incidence = table[table["reference"].isna()], question.measure.is_incidence
+def of_survival(
+    analysis: FittedAnalysis, question: Question, table: pd.DataFrame, kaplan_meier: bool, ax: Any
+) -> Any:
+    design, is_incidence = analysis.design, question.measure.is_incidence
+    levels, spells = table[table["reference"].isna()], design.spells(analysis.weighted, question.at)
+    if kaplan_meier and (spells is None or question.by is not None or design.is_dose):
+        raise InputError("kaplan_meier needs Surv(), a treatment in arms, and no subgroups.")
     label = "Cumulative incidence" if is_incidence else f"Chance of no {design.response.name}"
     names = {"subgroup": question.by, "arm": question.scenarios.axis}
-    return curves.bands(
-        levels, "time", str(design.time), _with_level(label, question), names, ax, steps=True
-    )
+    y_label, steps = _with_level(label, question), design.plotted_times() is None
+    ax = curves.bands(levels, "time", str(design.time), y_label, names, ax, steps)
+    if spells is not None:
+        colours = len(spells) > 1 and question.by is None
+        at_risk.add_numbers(ax, {arm: own[:2] for arm, own in spells.items()}, colours)
+    if spells is not None and kaplan_meier:
+        found = [at_risk.observed_risk(*own) for own in spells.values()]
+        at_risk.add_steps(ax, [(t, risk if is_incidence else 1 - risk) for t, risk in found])
+    return ax
 
 
 def _with_level(label: str, question: Question) -> str:

@@ -20,6 +20,7 @@ from jaxic._base.status import Status
 from jaxic._criteria.candidate import Score, Solution
 from jaxic._criteria.detail import detail
 from jaxic._criteria.paper_matrices import Matrices
+from jaxic._designs.design import Shown
 from jaxic._report import curves, plots
 from jaxic._report.text import Summary
 from jaxic._runtime.precision import in_float64
@@ -72,7 +73,9 @@ class Fit:
         analysis, mask, score, self._influence = candidate
         self._analysis, self._mask, self._theta = analysis, mask, score.theta
         self.formula, self.terms, self.criterion = formula, terms, analysis.method.criterion
-        self.nobs, self.n_dropped = int(analysis.frequency.sum()), analysis.design.n_dropped
+        design = analysis.design
+        self.nobs = int(analysis.frequency.sum()) if design.source is None else len(design.frame)
+        self.n_dropped = design.n_dropped
         value, loss, penalty = map(float, score[:3])
         cov = score.cov[np.ix_(mask, mask)]
         self.score = Score(value, loss, penalty, score.theta[mask], cov, Status.OK)
@@ -88,14 +91,15 @@ class Fit:
     @property
     def weights(self) -> pd.Series:
         """Each row's final weight: sampling, treatment and censoring together."""
-        weights = self._analysis.weighting.weights / self._analysis.frequency
+        shown = self._shown.weighted
+        weights = shown.weighting.weights / shown.frequency
         return self._by_row(weights[:, None], ["weight"])["weight"]
 
     @property
     def propensity(self) -> pd.DataFrame:
         """Each row's probability of each arm, after any truncation."""
         labels = self._analysis.design.assigned_arms().labels
-        return self._by_row(self._analysis.weighting.report.propensity, labels)
+        return self._by_row(self._shown.weighted.weighting.report.propensity, labels)
 
     def cov_params(self) -> pd.DataFrame:
         return pd.DataFrame(self.score.cov, self.params.index, self.params.index, copy=True)
@@ -159,6 +163,21 @@ class Fit:
         return question.from_fit(self._theta, self._influence)
 
     @in_float64
+    def restricted_mean(
+        self,
+        until: Any,
+        *,
+        at: Any = None,
+        reference: Any = None,
+        by: str | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The mean time free of the event until a given time, and its differences."""
+        options = {"at": at, "reference": reference, "by": by, "alpha": alpha}
+        question = Question.of_time_free(self._analysis, self._mask, until, **options)
+        return question.from_fit(self._theta, self._influence)
+
+    @in_float64
     def predict(self, frame: Any = None) -> pd.DataFrame:
         """The mean outcome under each arm, one column an arm, for new rows or those fitted.
 
@@ -166,6 +185,8 @@ class Fit:
         own treatment. An outcome in categories has a column for each arm and category.
         """
         analysis, family = self._analysis, averages.family_with_mean(self._analysis)
+        if analysis.design.source is not None:
+            raise InputError("Here a mean depends on the time. Use survival() or effects().")
         if frame is None:
             means = averages.predicted(analysis, family, self._theta, analysis.units.x).value
             return self._by_row(means.reshape(len(means), -1), self._mean_names(means.shape[-1]))
@@ -196,7 +217,12 @@ class Fit:
             arms.position(arm) if arm is not None else -1 if arms.treated is None else arms.treated
         )
         values = self.propensity.iloc[:, shown].rename(f"{arms.column} = {arms.labels[shown]}")
-        return plots.overlap(values, self._analysis.units.arm, arms.labels, ax)
+        return plots.overlap(
+            values,
+            self._by_row(self._shown.weighted.units.arm[:, None], [0])[0].to_numpy(),
+            arms.labels,
+            ax,
+        )
 
     def plot_balance(self, *, ax: Any = None) -> Any:
         """Standardised differences in the confounders, before and after weighting.
@@ -209,9 +235,7 @@ class Fit:
     def plot_weights(self, *, ax: Any = None) -> Any:
         """The mean and the spread of a dose's or a history's weights, in each period."""
         analysis = self._analysis
-        if (ratios := analysis.weighting.report.untruncated) is None:
-            raise InputError("plot_weights() is for a dose or a history. Use plot_overlap().")
-        by_period = {label: ratios[rows] for label, rows in analysis.design.strata()}
+        by_period = analysis.design.weights_by_period(analysis.weighted)
         return curves.weights(by_period, analysis.design.time, ax)
 
     @in_float64
@@ -236,13 +260,20 @@ class Fit:
 
     @in_float64
     def plot_survival(
-        self, at: Any = None, *, by: str | None = None, alpha: float = 0.05, ax: Any = None
+        self,
+        at: Any = None,
+        *,
+        by: str | None = None,
+        kaplan_meier: bool = False,
+        alpha: float = 0.05,
+        ax: Any = None,
     ) -> Any:
         """Each regime's survival curve, with its interval."""
         options = {"at": at, "reference": None, "by": by, "alpha": alpha}
-        question = Question.of_survival(self._analysis, self._mask, None, **options)
+        times = self._analysis.design.plotted_times()
+        question = Question.of_survival(self._analysis, self._mask, times, **options)
         table = question.from_fit(self._theta, self._influence)
-        return figures.of_survival(self._analysis.design, question, table, ax)
+        return figures.of_survival(self._analysis, question, table, kaplan_meier, ax)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -250,13 +281,17 @@ class Fit:
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
+    @property
+    def _shown(self) -> Shown:
+        return self._analysis.design.shown(self._analysis.weighted)
+
     def _by_row(self, values: np.ndarray, names: Any) -> pd.DataFrame:
         """In the data's own order."""
-        design = self._analysis.design
+        shown = self._shown
         names = names if isinstance(names, pd.Index) else [*names]
         return (
-            pd.DataFrame(values, design.frame.index, names)
-            .iloc[np.argsort(design.positions, kind="stable")]
+            pd.DataFrame(values, shown.index, names)
+            .iloc[np.argsort(shown.positions, kind="stable")]
             .copy()
         )
 

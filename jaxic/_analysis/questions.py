@@ -38,7 +38,7 @@ class Question:
     ) -> None:
         self._analysis, self._mask, self._level, self.by = analysis, mask, level, by
         self.measure, self.alpha = measure, check_between("alpha", alpha, 0, 1)
-        self.scenarios = analysis.design.scenarios(mask, at)
+        self.at, self.scenarios = at, analysis.design.scenarios(mask, at)
         self._contrasts = {
             name: effects.checked_contrast(scale, reference, self.scenarios)
             for name, scale in contrasts.items()
@@ -71,6 +71,15 @@ class Question:
             RISK_CONTRASTS,
             **options,
         )
+
+    @classmethod
+    def of_time_free(
+        cls, analysis: FittedAnalysis, mask: np.ndarray, until: Any, **options: Any
+    ) -> "Question":
+        if np.ndim(until) or until is None:
+            raise InputError(f"until must be one time, not {until!r}.")
+        measure, contrasts = analysis.design.time_free(until), {"difference": "difference"}
+        return cls(analysis, mask, measure, "restricted_mean", contrasts, **options)
 
     def from_fit(self, theta: np.ndarray, influence: np.ndarray) -> pd.DataFrame:
         """With standard errors by the delta method. `influence` is each row's, on theta."""

@@ -87,8 +87,10 @@ class FittedAnalysis(Analysis):
         )
         extra = family.extra.names[: family.n_extra]
         if family.indices > 1:
-            indices = categories[1:] if categories else range(family.indices)
-            names = [f"{index}: {name}" for index in indices for name in names]
+            indices = self.design.index_labels(family.indices)
+            names = [
+                f"{index}: " * (index is not None) + name for index in indices for name in names
+            ]
         elif categories:
             extra = [f"cut[{a}|{b}]" for a, b in itertools.pairwise(categories[1:])]
         names = [*names, *extra]

@@ -84,6 +84,22 @@ class Bootstrap:
         return self._answer(Question.of_survival(self._analysis, self._ever_free, times, **options))
 
     @in_float64
+    def restricted_mean(
+        self,
+        until: Any,
+        *,
+        at: Any = None,
+        reference: Any = None,
+        by: str | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """`Fit.restricted_mean` over the resamples, with percentile intervals."""
+        options = {"at": at, "reference": reference, "by": by, "alpha": alpha}
+        return self._answer(
+            Question.of_time_free(self._analysis, self._ever_free, until, **options)
+        )
+
+    @in_float64
     def plot_effects(
         self,
         contrast: Contrast = "difference",
@@ -101,12 +117,21 @@ class Bootstrap:
 
     @in_float64
     def plot_survival(
-        self, at: Any = None, *, by: str | None = None, alpha: float = 0.05, ax: Any = None
+        self,
+        at: Any = None,
+        *,
+        by: str | None = None,
+        kaplan_meier: bool = False,
+        alpha: float = 0.05,
+        ax: Any = None,
     ) -> Any:
         """`Fit.plot_survival`, with the percentile intervals."""
         options = {"at": at, "reference": None, "by": by, "alpha": alpha}
-        question = Question.of_survival(self._analysis, self._ever_free, None, **options)
-        return figures.of_survival(self._analysis.design, question, self._answer(question), ax)
+        times = self._analysis.design.plotted_times()
+        question = Question.of_survival(self._analysis, self._ever_free, times, **options)
+        return figures.of_survival(
+            self._analysis, question, self._answer(question), kaplan_meier, ax
+        )
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """`Fit.to_frame` over the resamples, for every term that any of them chose.

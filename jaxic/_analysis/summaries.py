@@ -23,12 +23,12 @@ def fit_summary(
         f"{method.label} {score.value:.2f} = loss {score.loss:.2f} + penalty "
         f"{number(score.penalty)} (2p = {2 * len(table)})"
     )
-    rows = f"{len(units.y):,} used, {design.n_dropped:,} dropped"
+    rows = f"{len(design.frame):,} used, {design.n_dropped:,} dropped"
     if units.frequency is not None:
         rows += f"; they stand for {units.frequency.sum():,.0f} units"
-    if units.person is not None:
+    if units.person is not None and design.source is None:
         rows += f"; {units.person.max() + 1:,} people"
-    if units.observed is not None and not units.observed.all():
+    if design.source is None and units.observed is not None and not units.observed.all():
         rows += f"; {int((units.observed == 0).sum()):,} of those used lack the outcome"
     if design.request.cluster is not None:
         rows += f"; {units.cluster.max() + 1:,} clusters of {design.request.cluster}"
@@ -54,7 +54,7 @@ def fit_summary(
     own |= dict.fromkeys(design.own_methods, True)
     notes += [f"{name} has not been peer reviewed." for name, used in own.items() if used]
     tables = [
-        table.assign(p_value=p_values),
+        design.coefficient_table(table.assign(p_value=p_values)),
         *([analysis.learned.losses] if analysis.learned else []),
     ]
     return page(formula, facts, tables, notes)
@@ -109,6 +109,7 @@ def measured(design: Design) -> str:
     measure = design.measure()
     when = ""
     if measure.times is not None:
-        by_then = f" {'by' if measure.name == 'risk' else 'at'} {design.time} {measure.times[-1]}"
+        last = f"{t:g}" if isinstance(t := measure.times[-1], float) else t
+        by_then = f" {'by' if measure.name == 'risk' else 'at'} {design.time} {last}"
         when = by_then if len(measure.times) == 1 else " in each period"
     return f"the {measure.name} of {design.response.name}{when}"

@@ -10,7 +10,16 @@ from jaxic._base import choices
 from jaxic._base.errors import InputError, check_choice, unknown
 
 PLOTS = ("ranking", "overlap", "balance", "effects", "inclusion", "survival", "weights")
-TABLES = ("ranking", "coefficients", "effects", "balance", "inclusion", "survival", "periods")
+TABLES = (
+    "ranking",
+    "coefficients",
+    "effects",
+    "balance",
+    "inclusion",
+    "survival",
+    "periods",
+    "restricted_mean",
+)
 _CORRECTIONS = {"leverage": True, "loo": "loo", "none": False}
 
 
@@ -154,6 +163,16 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add("--dropout", "COLUMN", "1 on a person's last row before loss; --censoring gives its model")
     _choice(group, "--outcome-kind", choices.OUTCOME_KINDS, "by default inferred")
     _choice(group, "--pattern", choices.PATTERNS, "how the treatment changes; by default inferred")
+    group.add_argument(
+        "--regime", dest="regimes", action="append", type=_text, metavar="LABEL=RULE",
+        help="such as 'never=0', 'late=0,0,1', 'usual=nan' or '350=cum(cd4 < 350) > 0'; repeat for each",
+    )  # fmt: skip
+    group = command.add_argument_group("an outcome written as Surv(time, event)")
+    _adder(group)("--periods", "TIMES", "their width, or cuts such as '0,1,2,5'")
+    group.add_argument(
+        "--no-baseline", dest="baseline", action="store_const", const=False,
+        help="let the formula alone shape the hazard over time",
+    )  # fmt: skip
 
 
 def _add_search(command: argparse.ArgumentParser) -> None:
@@ -179,6 +198,11 @@ def _add_files(command: argparse.ArgumentParser) -> None:
         "--at", action="append", type=_text, metavar="VALUES",
         help="doses such as '5,10', or a regime such as 'late=0,0,1'; repeat for each regime",
     )  # fmt: skip
+    add("--times", "TIMES", "report survival at these, such as '1,5,10'")
+    add("--restricted-mean", "TIME", "report the mean time free of the event until then", float)
+    group.add_argument(
+        "--kaplan-meier", action="store_true", help="draw the weighted curves in the survival plot"
+    )
     add("--by", "COLUMN", "effects by subgroup")
     group.add_argument("--alpha", type=float, default=0.05, help="default 0.05, for 95%% intervals")
     _choice(group, "--format", ("table", "json", "csv"), "default table")

@@ -27,7 +27,17 @@ def check_flags(options: argparse.Namespace) -> None:
             options.scale is not None and options.family not in (None, "gaussian")
         ),
         "--link is for the binomial family.": options.link and options.family != "binomial",
-        "Survival needs --id and --time.": "survival" in shown and options.id is None,
+        "Survival needs --id and --time, or an outcome written as Surv(time, event).": (
+            ("survival" in shown or options.times or options.restricted_mean is not None)
+            and options.id is None
+            and not options.formula.lstrip().startswith("Surv")
+        ),
+        "--table restricted_mean needs --restricted-mean.": (
+            options.table == "restricted_mean" and options.restricted_mean is None
+        ),
+        "--kaplan-meier needs --plot survival=FILE.": (
+            options.kaplan_meier and "survival" not in dict(plots)
+        ),
         "Give --propensity or --known-propensity, not both.": (
             options.propensity is not None and options.known_propensity is not None
         ),

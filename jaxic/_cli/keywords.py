@@ -17,7 +17,7 @@ _UNCHANGED = (
     "treatment", "confounders", "criterion", "propensity", "outcome_model", "estimator", "risk",
     "small_sample", "cluster", "weights", "offset", "trials", "censoring", "stabilize", "truncate",
     "missing", "frequency", "id", "time", "dropout", "outcome_kind", "pattern", "keep",
-    "candidates", "search",
+    "candidates", "search", "baseline",
 )  # fmt: skip
 
 
@@ -33,6 +33,11 @@ def keywords(options: argparse.Namespace, frame: pd.DataFrame) -> dict[str, Any]
             )
         given |= {"treatment": names, "confounders": dict(zip(names, sides, strict=True))}
     given |= {"family": _family(options), "treated": arm(options.treated, treatment)}
+    if options.periods is not None:
+        cuts = numbers(options.periods, "--periods")
+        given["periods"] = cuts if len(cuts) > 1 else cuts[0]
+    if options.regimes is not None:
+        given["regimes"] = _listed_regimes(options.regimes, treatment)
     given["target"] = options.target
     if "=" in (options.target or ""):
         by_arm = _by_arm(options.target, treatment)
@@ -58,6 +63,24 @@ def regimes(texts: list[str] | None, treatment: pd.Series, is_dose: bool) -> Any
         name.strip(): values(rest) for name, _, rest in (text.partition("=") for text in texts)
     }
     return {name: own[0] if len(own) == 1 else own for name, own in named.items()}
+
+
+def _listed_regimes(texts: list[str], treatment: pd.Series) -> dict[Any, Any]:
+    """`--regime`. Labels are numbers if all of them can be."""
+    pairs = [[part.strip() for part in text.split("=", 1)] for text in texts]
+    if any(len(pair) < 2 or not all(pair) for pair in pairs) or len(dict(pairs)) < len(pairs):  # type: ignore[arg-type]
+        raise InputError("Write --regime LABEL=RULE, with another label for each regime.")
+    labels = pd.to_numeric(pd.Series([pair[0] for pair in pairs]), errors="coerce")
+    found = {}
+    for (label, rule), number in zip(pairs, labels.tolist(), strict=True):
+        parts = [rule] if "(" in rule else [part.strip() for part in rule.split(",")]
+        values = [float("nan") if part.lower() == "nan" else arm(part, treatment) for part in parts]
+        found[number if labels.notna().all() else label] = values if len(values) > 1 else values[0]
+    return found
+
+
+def numbers(text: str, flag: str) -> list[float]:
+    return [_number(part, flag) for part in text.split(",")]
 
 
 def arm(text: str | None, treatment: pd.Series) -> Any:
@@ -86,7 +109,7 @@ def _number(text: str, flag: str) -> float:
 
 
 def _family(options: argparse.Namespace) -> Any:
-    family: Any = options.family or "gaussian"
+    family: Any = options.family
     if options.link is not None:
         family = Binomial(options.link)
     if options.scale is not None:
@@ -96,4 +119,5 @@ def _family(options: argparse.Namespace) -> Any:
     if options.robust is None:
         return family
     wrapper = GammaDivergence if options.robust == "gamma" else DensityPower
+    family = family or "gaussian"
     return wrapper(family) if options.power is None else wrapper(family, options.power)

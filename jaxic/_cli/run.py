@@ -38,7 +38,10 @@ def run(options: argparse.Namespace, frame: pd.DataFrame) -> tuple[str, dict[Pat
     )
     at = keywords.regimes(options.at, treatment, is_dose)
     reference = options.reference
-    if reference is not None and not (isinstance(at, dict) and reference in at):
+    if reference is not None and options.regimes:
+        labels = pd.Series([*given["regimes"]])
+        reference = keywords.arm(reference, labels)
+    elif reference is not None and not (isinstance(at, dict) and reference in at):
         reference = (
             keywords.regimes([reference], treatment, is_dose)[0]
             if is_dose
@@ -59,13 +62,22 @@ def run(options: argparse.Namespace, frame: pd.DataFrame) -> tuple[str, dict[Pat
         tables["periods"] = diagnostics.periods.reset_index()
     elif options.table == "periods":
         raise InputError("Only a dose or a history has a table of periods.")
-    if options.table == "survival":
-        tables["survival"] = best.survival(reference=reference, **common)
+    times = options.times and keywords.numbers(options.times, "--times")
+
+    def over_time(result: Any) -> dict[str, pd.DataFrame]:
+        found, asked = {}, common | {"reference": reference}
+        if options.table == "survival" or times:
+            found["survival"] = result.survival(times=times, **asked)
+        if options.restricted_mean is not None:
+            found["restricted_mean"] = result.restricted_mean(options.restricted_mean, **asked)
+        return found
+
+    tables |= over_time(best)
     draw: dict[str, Any] = {
         "overlap": best.plot_overlap,
         "balance": best.plot_balance,
         "effects": lambda: best.plot_effects(**contrast),
-        "survival": lambda: best.plot_survival(**common),
+        "survival": lambda: best.plot_survival(kaplan_meier=options.kaplan_meier, **common),
         "weights": best.plot_weights,
     }
     if selection:
@@ -79,8 +91,7 @@ def run(options: argparse.Namespace, frame: pd.DataFrame) -> tuple[str, dict[Pat
         rates = dict(zip(resampled.models["terms"], resampled.models["rate"], strict=True))
         chosen = [rates.get(terms, 0.0) for terms in selection.table["terms"].iloc[: options.top]]
         tables["ranking"] = tables["ranking"].assign(bootstrap_rate=chosen)
-        if options.table == "survival":
-            tables["bootstrap_survival"] = resampled.survival(reference=reference, **common)
+        tables |= {f"bootstrap_{name}": table for name, table in over_time(resampled).items()}
         if options.table in ("balance", "periods"):
             warn(
                 f"The {options.table} table is of the weights alone, so --bootstrap does not "
@@ -88,7 +99,9 @@ def run(options: argparse.Namespace, frame: pd.DataFrame) -> tuple[str, dict[Pat
             )
         draw["inclusion"] = resampled.plot_inclusion
         draw["effects"] = lambda: resampled.plot_effects(**contrast)
-        draw["survival"] = lambda: resampled.plot_survival(**common)
+        draw["survival"] = lambda: resampled.plot_survival(
+            kaplan_meier=options.kaplan_meier, **common
+        )
     images = {path: _image(draw[kind](), path) for kind, path in plots}
     return _report(options, selection, best, tables), images
 
@@ -123,8 +136,12 @@ def _report(
         measure != "mean"
     )
     summary = summary.then(page(title, (), [tables["effects"]]))
+    over_time = {"survival": "Over time", "restricted_mean": "Mean time free of the event"}
+    for name, title in over_time.items():
+        summary = summary.then(page(title, (), [tables[name]])) if name in tables else summary
     if "inclusion" in tables:
-        resampled = [tables["inclusion"], tables["bootstrap_effects"]]
+        names = ["inclusion", *(f"bootstrap_{name}" for name in ("effects", *over_time))]
+        resampled = [tables[name] for name in names if name in tables]
         summary = summary.then(page("Bootstrap of the whole selection", (), resampled))
     return f"{summary}\n"
 

@@ -12,6 +12,7 @@ _FORMULAS = (
     "stabilize",
     "keep",
     "candidates",
+    "regimes",
 )
 _LABELS = ("cluster", "id", "by")
 _NUMBERS = ("weights", "frequency", "offset", "trials", "time", "dropout")

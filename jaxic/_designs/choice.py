@@ -4,14 +4,20 @@ import contextlib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import pandas as pd
+
 from jaxic._base.errors import InputError, JaxicError, first_line
 from jaxic._base.method import Method
 from jaxic._designs.arms import ArmsAtOneTime
 from jaxic._designs.design import Design
 from jaxic._designs.dose import Dose
+from jaxic._designs.histories.follow_up import read_follow_up
 from jaxic._designs.long import LongData
-from jaxic._designs.reading import read
+from jaxic._designs.reading import Reading, read
+from jaxic._designs.regimes import Regimes, TimedRegimes
 from jaxic._designs.request import Request
+from jaxic._designs.robust_regimes import RobustRegimes, TimedRobustRegimes
+from jaxic._designs.times import TimedFromEntry, TimedHistory
 from jaxic._designs.treatments import is_dose
 from jaxic._designs.wide import WideData, check_size
 from jaxic._tables import columns
@@ -26,7 +32,11 @@ def read_design(request: Request, given: Any, caller: Mapping[str, Any]) -> tupl
         for name in (*request.treatments, *request.role_columns, *(request.features or ())):
             columns.column(frame, name)
         method = request.method(is_dose(request, columns.column(frame, request.treatments[0])))
+        if request.is_timed:
+            return _timed(read_follow_up(request, frame, caller), method), method
         reading = read(request, frame, caller)
+        if request.follows_regimes:
+            return (RobustRegimes if method.augmented else Regimes)(reading), method
         if request.is_long:
             return LongData(reading), method
         if request.is_wide:
@@ -34,6 +44,16 @@ def read_design(request: Request, given: Any, caller: Mapping[str, Any]) -> tupl
         if request.weighs_by_ratios:
             return Dose(reading), method
         return ArmsAtOneTime(reading, method), method
+
+
+def _timed(reading: Reading, method: Method) -> Design:
+    request = reading.request
+    if request.follows_regimes:
+        return (TimedRobustRegimes if method.augmented else TimedRegimes)(reading)
+    is_fixed = reading.periods.is_fixed(pd.factorize(reading.frame[request.treatment])[0])
+    if request.pattern == "fixed" or (request.pattern is None and is_fixed):
+        return TimedFromEntry(reading)
+    return TimedHistory(reading)
 
 
 @contextlib.contextmanager

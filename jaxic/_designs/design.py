@@ -1,7 +1,7 @@
 """What an analysis asks of a study's design."""
 
 import abc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from jaxic._criteria.paper_matrices import Matrices
 from jaxic._criteria.weighting import Weighting
 from jaxic._data.data import Data
 from jaxic._data.units import Units
-from jaxic._designs.measures import Measure, plain_measure
+from jaxic._designs.measures import Measure, periods_free, plain_measure
 from jaxic._designs.nuisance import check_rows
 from jaxic._designs.reading import Reading
 from jaxic._formulas import rank
@@ -21,10 +21,12 @@ from jaxic._formulas.algebra import INTERCEPT, lookup
 from jaxic._formulas.matrices import Matrix, build
 from jaxic._formulas.regressors import Regressors, read_regressors
 from jaxic._formulas.table import Table
-from jaxic._formulas.terms import uses
+from jaxic._formulas.terms import uses, written
 from jaxic._likelihoods.categorical import Ordinal
 from jaxic._models.model import Model
+from jaxic._tables import columns
 from jaxic._tables.arms import ArmLabels
+from jaxic._weighting.protocol import Report
 
 
 class Weighted(NamedTuple):
@@ -38,6 +40,35 @@ class Weighted(NamedTuple):
         """How many units each row stands for."""
         given = self.units.frequency
         return np.ones(len(self.units.y)) if given is None else given
+
+    @classmethod
+    def of(
+        cls, sampled: np.ndarray, ratios: np.ndarray, arm: Any = 0, n_arms: int = 1
+    ) -> "Weighted":
+        """Rows that hold nothing but their sampling weights, further `ratios` and arms."""
+        n, absent = len(sampled), dict.fromkeys(Units._fields[:11])
+        own = {"y": ratios, "arm": np.broadcast_to(arm, n), "x": np.zeros((n, n_arms, 0))}
+        units = Units(**absent | own | {"weight": sampled})  # type: ignore[arg-type]
+        report = Report(np.ones(n), np.zeros(n, bool), untruncated=ratios)
+        return cls(units, Weighting(sampled * ratios, sampled, report, {}))
+
+
+class Shown(NamedTuple):
+    """The weights as users see them, which for most designs are those of the data's own rows."""
+
+    weighted: Weighted
+    index: pd.Index
+    positions: np.ndarray  # by which to sort the rows into the data's order
+    arms: tuple[Any, ...] | None  # the labels of `units.arm`
+
+
+class Spells(NamedTuple):
+    """Stretches of time at risk."""
+
+    begin: np.ndarray
+    end: np.ndarray
+    events: np.ndarray  # at their ends, with a column for each cause
+    weight: np.ndarray
 
 
 class NuisanceModel(NamedTuple):
@@ -83,7 +114,8 @@ class Design(abc.ABC):
 
     Attributes:
         model: The array interface's model. A learner's part is a placeholder.
-        data: Its data, with a row for each of `frame`.
+        data: Its data.
+        source: For each row of `data`, the row of `frame` that it is made from, unless they match.
         regressors: The formula's columns.
         factor: A small matrix whose columns are collinear wherever those of the scored rows are.
         frame: The rows used, under their own index.
@@ -102,6 +134,7 @@ class Design(abc.ABC):
     explains_disagreement = False
     own_methods: tuple[str, ...] = ()
     time: str | None = None
+    source: np.ndarray | None = None
 
     def __init__(self, reading: Reading) -> None:
         self.request, self.frame, self.response = reading.request, reading.frame, reading.response
@@ -113,16 +146,29 @@ class Design(abc.ABC):
     def caution(self, *found: str | None) -> None:
         self.cautions += filter(None, found)
 
-    def read_formula(self, reading: Reading, table: Table) -> np.ndarray:
-        """Set `regressors` and `factor`. Returns x, with each row's own treatment."""
-        sides, observed = reading.parsed.right_sides, reading.observed
+    def read_formula(self, reading: Reading, table: Table, rows: Any = slice(None)) -> np.ndarray:
+        """Set `regressors` and `factor`. Returns x, with each row's own treatment.
+
+        `table` is made from those `rows` of the reading.
+        """
+        sides, observed = reading.parsed.right_sides, reading.observed[rows]
         if isinstance(self.response.family, Ordinal):
             sides = [_with_the_first_threshold(side, table) for side in sides]
-        self.regressors, x = read_regressors(sides, table, self.request.treatments, observed)
+        self.regressors, x = read_regressors(sides, table, self.set_columns, observed)
         remedy = "Use fewer terms, or merge the levels of factors."
-        check_rows(x.shape[1], reading.frequency @ observed, "the formula", remedy)
+        check_rows(x.shape[1], reading.frequency[rows] @ observed, "the formula", remedy)
         self.factor = rank.triangle(x, observed)
         return x
+
+    @property
+    def set_columns(self) -> tuple[str, ...]:
+        """The columns whose values a scenario sets."""
+        return self.request.treatments
+
+    def column(self, name: Any) -> pd.Series:
+        """A column of the user's table, with a value for each row of `data`."""
+        series = columns.column(self.frame, name)
+        return series if self.source is None else series.iloc[self.source]
 
     def learned(self, units: Units, limits: tuple[float, float] | None) -> Learned | None:
         """Cross-fit any learners that `model` has placeholders for. `limits` bound a mean."""
@@ -137,7 +183,25 @@ class Design(abc.ABC):
             return not read
         return read[0].as_factor or term == lookup(read[0].column)
 
+    def formula_of(self, terms: list[Term]) -> str:
+        """The formula that `fit` takes for a candidate."""
+        return f"{self.response.name} ~ {written(terms)}"
+
     # Results
+
+    def index_labels(self, count: int) -> Sequence[Any]:
+        """Of a family's several linear indices. None adds nothing to its parameters' names."""
+        return self.response.categories[1:] if self.response.categories else range(count)
+
+    def coefficient_table(self, table: pd.DataFrame) -> pd.DataFrame:
+        """`Fit.to_frame`, as the summary shows it."""
+        return table
+
+    def residuals(self, y: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """Both have the shape (rows, entries). Without a plain mean, the outcome itself."""
+        if self.response.categories is not None:
+            y = y == np.arange(means.shape[1])
+        return y - means if y.shape == means.shape else y
 
     @abc.abstractmethod
     def scenarios(self, mask: np.ndarray, at: Any) -> Scenarios:
@@ -150,9 +214,22 @@ class Design(abc.ABC):
     def risks(self, times: Any) -> Measure:
         """What `survival` reports: the risk of each event by each of `times`."""
         raise InputError(
-            "survival() needs an event that ends follow-up: long data and family='binomial', with "
-            "an outcome that is 1 only on the last row of a person who has the event."
+            "survival() needs an event that ends follow-up: Surv(time, event), or long data and "
+            "family='binomial', with an outcome that is 1 only on the last row of a person who has "
+            "the event."
         )
+
+    def time_free(self, until: Any) -> Measure:
+        """What `restricted_mean` reports."""
+        return periods_free(self.risks(None), until)
+
+    def plotted_times(self) -> np.ndarray | None:
+        """Where to evaluate a curve that is smooth, and no step function of the periods."""
+        return None
+
+    def spells(self, weighted: Weighted, at: Any) -> dict[Any, Spells] | None:
+        """Those of the people who follow each scenario, if the data have exact times."""
+        return None
 
     @abc.abstractmethod
     def predictors(self, new: pd.DataFrame, mask: np.ndarray) -> np.ndarray:
@@ -182,6 +259,14 @@ class Design(abc.ABC):
         return whole
 
     # Diagnostics
+
+    def shown(self, weighted: Weighted) -> Shown:
+        return Shown(weighted, self.frame.index, self.positions, self.arm_labels)
+
+    def weights_by_period(self, weighted: Weighted) -> dict[Any, np.ndarray]:
+        if (ratios := weighted.weighting.report.untruncated) is None:
+            raise InputError("plot_weights() is for a dose or a history. Use plot_overlap().")
+        return {label: ratios[rows] for label, rows in self.strata()}
 
     def strata(self) -> Iterator[tuple[Any, np.ndarray]]:
         """The label and the rows of each period, within which weights are comparable."""

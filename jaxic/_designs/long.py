@@ -11,35 +11,61 @@ from jaxic._base.errors import InputError, listing
 from jaxic._designs import nuisance, treatments
 from jaxic._designs.design import Scenarios, Weighted
 from jaxic._designs.histories import covariates, hazards, outcomes, patterns, spacing
-from jaxic._designs.histories.dropout import read_dropout
+from jaxic._designs.histories.dropout import Dropout, read_dropout
 from jaxic._designs.measures import Measure
 from jaxic._designs.ratio_models import RatioModels
 from jaxic._designs.ratios import Ratios
 from jaxic._designs.reading import Reading
 from jaxic._designs.treatments import Treatment
+from jaxic._formulas import matrices
 from jaxic._formulas.matrices import Matrix
 from jaxic._formulas.running import lagged
 from jaxic._formulas.table import Table
 from jaxic._tables.columns import comparable
-from jaxic._weighting.factors import Decisions
 from jaxic._weighting.histories import Histories
 
 
 class LongData(Ratios):
-    """Its attributes `outcome`, `pattern` and `dropout` hold what was read from the rows."""
+    """Its attributes `outcome`, `pattern` and `dropout` hold what was read from the rows.
+
+    Reading goes through the public methods that follow `__init__`, which other designs replace.
+    """
+
+    dropout: Dropout | None = None
 
     def __init__(self, reading: Reading) -> None:
-        reading, self.outcome = outcomes.read_outcome(reading)
+        reading, self.outcome = self.read_outcome(reading)
         treatment = treatments.read_treatment(reading, reading.request.treatment)
         reading, treatment, self.pattern = patterns.read_pattern(reading, treatment)
         table = reading.table()
-        reading = reading.with_cautions(spacing.check_lengths(reading, self.outcome, table))
-        reading = spacing.with_clock(reading, self.outcome, table)
+        reading = self.with_clock(reading, table)
         super().__init__(reading)
         self.periods, self.time = reading.periods, reading.request.time
         self._start_from_the_untreated(treatment, table)
         covariates.check_covariates(reading, table)
+        self._measure = self.read_measure(reading)
+        self.weigh(reading, table, treatment)
 
+    def read_outcome(self, reading: Reading) -> tuple[Reading, outcomes.OutcomeRead]:
+        return outcomes.read_outcome(reading)
+
+    def with_clock(self, reading: Reading, table: Table) -> Reading:
+        reading = reading.with_cautions(spacing.check_lengths(reading, self.outcome, table))
+        return spacing.with_clock(reading, self.outcome, table)
+
+    def read_measure(self, reading: Reading) -> Measure:
+        measure, caution = hazards.measure_of(reading, self.outcome)
+        self.caution(caution)
+        return measure
+
+    def weigh(self, reading: Reading, table: Table, treatment: Treatment) -> None:
+        """Set `model` and `data`."""
+        models = self.weight_models(reading, table, treatment)
+        self.assemble(
+            reading, table, models, Histories, id=self.periods.person, observed=reading.observed
+        )
+
+    def weight_models(self, reading: Reading, table: Table, treatment: Treatment) -> RatioModels:
         models = RatioModels(reading, table)
         confounders = nuisance.independent_columns(
             reading.parsed.confounders[0], table, "the confounders"
@@ -48,31 +74,36 @@ class LongData(Ratios):
             patterns.check_nearly_simpler(reading, treatment, self.pattern, confounders),
             covariates.summed_from_zero(reading, table, confounders),
         )
-        models.add_treatment(
-            treatment, confounders, self.pattern.decided, self._previous(reading, treatment, models)
-        )
+        intercepts, more = self.first_rows(treatment), self._previous(reading, treatment, models)
+        models.add_treatment(treatment, confounders, self.pattern.decided, more, intercepts)
+        self.add_dropout(reading, table, models, treatment)
+        return models
+
+    def first_rows(self, treatment: Treatment) -> dict[str, np.ndarray]:
+        """Any columns that set people's first rows apart in the treatment's models."""
+        return {}
+
+    def add_dropout(
+        self, reading: Reading, table: Table, models: RatioModels, treatment: Treatment
+    ) -> None:
         self.dropout = dropout = read_dropout(reading, self.outcome)
         if dropout is not None:
-            rows = Decisions(1.0 * ~dropout.lost, None, 1.0 * dropout.possible)
-            matrix = self._staying_matrix(reading, table, models, "the dropout model")
-            models.add_staying("dropout", matrix, models.numerator, rows, dropout.after_the_outcome)
+            matrix = self.staying_matrix(reading, table, treatment, "the dropout model")
+            delayed = dropout.after_the_outcome
+            models.add_staying("dropout", matrix, models.numerator, dropout.decisions, delayed)
         lost = np.zeros(len(self.frame), bool) if dropout is None else dropout.lost
-        self._measure, caution = hazards.measure_of(reading, self.outcome)
-        self.caution(outcomes.missing_outcomes(reading, self.outcome.kind, lost), caution)
-        self.assemble(
-            reading, table, models, Histories, id=self.periods.person, observed=reading.observed
-        )
+        self.caution(outcomes.missing_outcomes(reading, self.outcome.kind, lost))
 
     def _start_from_the_untreated(self, treatment: Treatment, table: Table) -> None:
         """Tell `lag` and `cum` what the treatment was before anybody's first row."""
-        running, arms, self._untreated = table.scope.running, treatment.arms, 0
+        running, arms, self.untreated = table.scope.running, treatment.arms, 0
         if running is None or arms is None:
             return
         known = arms.untreated
         if known is None and self.pattern.started is not None:
             known = 1 - self.pattern.started
-        self._untreated = known or 0
-        label = arms.labels[self._untreated]
+        self.untreated = known or 0
+        label = arms.labels[self.untreated]
         running.untreated = pd.Series([label]).astype(table.frame[arms.column].dtype)
         running.counts_periods = len(arms.labels) == 2 and label != 0
         if known is None and running.starts_from_untreated:
@@ -93,18 +124,18 @@ class LongData(Ratios):
             and reading.parsed.numerator is None
         )
         spacing.check_gaps(reading, bool(looks_back))
-        before = lagged(self.periods.person, treatment.values, fill=self._untreated)
+        before = lagged(self.periods.person, treatment.values, fill=self.untreated)
         return treatment.regressors(f"lag({treatment.column})", before) if looks_back else {}
 
-    def _staying_matrix(
-        self, reading: Reading, table: Table, models: RatioModels, role: str
+    def staying_matrix(
+        self, reading: Reading, table: Table, treatment: Treatment, role: str
     ) -> Matrix:
+        """By default, the confounders and the treatment."""
         if (terms := reading.parsed.censoring) is not None:
             return nuisance.independent_columns(terms, table, role)
-        treatment = models.ratios[0].treatment
-        return nuisance.extended(
-            models.ratios[0].confounders, treatment.regressors(treatment.column, treatment.values)
-        )
+        confounders = matrices.build(reading.parsed.confounders[0], table, "the confounders")
+        arms = treatment.regressors(treatment.column, treatment.values)
+        return nuisance.extended(confounders, arms)
 
     def is_baseline(self, values: pd.Series) -> bool:
         return self.periods.by_time(comparable(values)) is None
@@ -134,15 +165,20 @@ class LongData(Ratios):
             treatments.warn_that_nobody_followed(label, until)
 
     def _under(self, regimes: np.ndarray, mask: np.ndarray, people: np.ndarray) -> np.ndarray:
-        """x for those people in every period, however long they were followed."""
-        regressors, (count, length) = self.regressors, regimes.shape
-        rows = covariates.over_time(
-            self.periods, regressors.fitted.frame, regressors.covariates, people
-        )
+        return self.rows_under({self.request.treatment: regimes}, mask, people)
+
+    def rows_under(
+        self, settings: dict[str, np.ndarray], mask: np.ndarray, people: np.ndarray
+    ) -> np.ndarray:
+        """x for those first rows' people in every period, however long they were followed.
+
+        `settings` holds some columns' values, each of shape (scenarios, periods).
+        """
+        regressors, (count, length) = self.regressors, next(iter(settings.values())).shape
+        rows = covariates.over_time(self.periods, self.formula_rows, regressors.covariates, people)
         new = pd.concat([rows] * count, ignore_index=True)
-        new = regressors.with_values(
-            new, self.request.treatment, np.tile(regimes, len(people)).ravel()
-        )
+        for name, values in settings.items():
+            new = regressors.with_values(new, name, np.tile(values, len(people)).ravel())
         x = regressors.beside(new, np.arange(count * len(people)).repeat(length), mask)
         return np.moveaxis(x.reshape(count, len(people), length, -1), 0, 2)
 
@@ -202,8 +238,8 @@ class LongData(Ratios):
             f"(pattern={self.pattern.name!r})",
             *periods.remarks,
         ]
-        if arms and arms.labels[self._untreated] != 0 and self.pattern.name != "fixed":
-            read.append(f"{arms.labels[self._untreated]} as the untreated arm")
+        if arms and arms.labels[self.untreated] != 0 and self.pattern.name != "fixed":
+            read.append(f"{arms.labels[self.untreated]} as the untreated arm")
         if periods.late_entry or not periods.share_a_clock:
             read.append(
                 "late entry" if periods.late_entry else "periods from each person's first row"

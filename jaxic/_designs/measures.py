@@ -85,6 +85,60 @@ class Incidences(Compounded):
         return found[:, self.periods][:, :, :, self.entries]
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PeriodsFree(Compounded):
+    """The expected number of periods that end with no event so far."""
+
+    risks: Measure
+
+    def of(self, means: np.ndarray) -> np.ndarray:
+        return np.sum(1 - self.risks.of(means), axis=1, keepdims=True)
+
+
+def periods_free(risks: Measure, until: Any) -> Measure:
+    assert risks.times is not None
+    count = risks.times.index(risks.at([until]).times[0]) + 1  # type: ignore[index]
+    return PeriodsFree(
+        name="restricted mean",
+        times=[until],
+        categories=risks.categories,
+        limits=(0, count),
+        offsets=risks.offsets,
+        risks=risks.at(risks.times[:count]),
+    )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Curve(Compounded):
+    """The risk of the first cause by any `times`, from hazards that are constant within periods.
+
+    With `is_area`, it is the mean time until then that is free of that cause.
+    """
+
+    starts: np.ndarray  # of the periods. In any gap between them, nobody was at risk
+    ends: np.ndarray
+    is_area: bool = False
+
+    def of(self, means: np.ndarray) -> np.ndarray:
+        times, widths = np.array(self.times), by_period(self.ends - self.starts, means)
+        total = means.sum(3, keepdims=True)
+        leaves = -np.expm1(-total * widths)
+        # Of those who leave in a period by any cause, this is the part that counts.
+        reach = until_then(np.cumprod(1 - leaves, axis=1)) * (means[:, :, :, :1] / total)
+        before = np.cumsum(reach * leaves, axis=1) - reach * leaves
+        k = np.searchsorted(self.ends, times)
+        # At the very start, a ratio of risks is then its limit, and not 0 / 0.
+        into = by_period(np.maximum(times - self.starts[k], 1e-13 * self.ends[-1]), means)
+        partly = -np.expm1(-total[:, k] * into)
+        if not self.is_area:
+            return before[:, k] + reach[:, k] * partly
+        previous = np.append(self.starts[0], self.ends[:-1])
+        areas = before * by_period(self.ends - previous, means) + reach * (widths - leaves / total)
+        last = before[:, k] * by_period(times - previous[k], means)
+        last = last + reach[:, k] * (into - partly / total[:, k])
+        return by_period(times - self.starts[0], means) - (areas.cumsum(1) - areas)[:, k] - last
+
+
 def by_period(values: np.ndarray, like: np.ndarray) -> np.ndarray:
     """One value a period, shaped to multiply `like`."""
     return values.reshape(-1, *[1] * (like.ndim - 2))

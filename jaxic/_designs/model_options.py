@@ -27,7 +27,11 @@ _TAKEN: dict[str, tuple[tuple[type, ...], bool, str]] = {
         "a right-hand side, an Outcome, a KnownOutcome or a learner",
     ),
     "stabilize": ((Density,), False, "True, False, a right-hand side or a Density"),
-    "censoring": ((), False, "True, False or a right-hand side"),
+    "censoring": (
+        (),
+        True,
+        "True, False, a right-hand side or, for ADRIC in a history, a classifier",
+    ),
     "family": ((Family,), False, "a name or a Family such as jaxic.Gaussian()"),
 }
 

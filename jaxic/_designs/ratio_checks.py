@@ -17,6 +17,7 @@ _USUAL_MEANS = (0.75, 1.33)  # of stabilised weights
 # `python -m examples.weight_warnings` shows what these limits catch, and what they let pass.
 _HEAVY_TAIL = 0.4
 _SKEW, _KURTOSIS, _SPREAD_RATIO = 0.5, 2.0, 1.4
+_ROBUST = " With regimes= and criterion='adric' (ADRIC), the estimate depends less on the weights."
 _SURE = 4.0  # standard errors
 
 
@@ -33,7 +34,7 @@ def drift(periods: pd.DataFrame, time: str | None) -> str | None:
     )
 
 
-def few_effective_rows(weighted: Weighted) -> str | None:
+def few_effective_rows(weighted: Weighted, has_regimes: bool = False) -> str | None:
     row = arm_table(weighted, None).iloc[0]
     if row["effective_n"] >= 0.05 * row["n"]:
         return None
@@ -41,7 +42,7 @@ def few_effective_rows(weighted: Weighted) -> str | None:
         f"Poor overlap: the {row['n']:,.0f} rows count as {row['effective_n']:,.0f} after "
         "weighting, and such heavy weights make the intervals too narrow. See diagnostics(); "
         "consider a richer `stabilize`, or `truncate`."
-    )
+    ) + _ROBUST * has_regimes
 
 
 def tail_index(weighted: Weighted) -> float:
@@ -61,7 +62,7 @@ def tail_index(weighted: Weighted) -> float:
     return float(in_tail @ logs / count - logs[np.searchsorted(ranks, count + 1)])
 
 
-def heavy_tail(weighted: Weighted) -> str | None:
+def heavy_tail(weighted: Weighted, has_regimes: bool = False) -> str | None:
     if (index := tail_index(weighted)) < _HEAVY_TAIL:
         return None
     return (
@@ -69,7 +70,7 @@ def heavy_tail(weighted: Weighted) -> str | None:
         "the unweighted one and its intervals are too narrow: a 95% interval may cover 80% of the "
         "time. See plot_weights(); consider a richer `stabilize`, or treatments that more people "
         "could have had."
-    )
+    ) + _ROBUST * has_regimes
 
 
 def not_normal(ratio: Ratio, frequency: np.ndarray) -> str | None:

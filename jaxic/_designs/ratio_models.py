@@ -1,5 +1,7 @@
 """The models whose ratios make the weight of a dose or a history."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,15 +65,20 @@ class RatioModels:
         confounders: Matrix,
         decided: np.ndarray,
         more: dict[str, np.ndarray],
+        intercepts: Mapping[str, np.ndarray] = MappingProxyType({}),
     ) -> None:
-        """`more` holds columns for the numerator, beside the terms given to `stabilize`."""
+        """`more` holds columns for the numerator, beside the terms given to `stabilize`.
+
+        Both models get the further `intercepts`.
+        """
+        confounders = nuisance.extended(confounders, intercepts) if intercepts else confounders
         given, name = self._request.propensity, f"treatment {treatment.column!r}"
         whose = f"{treatment.column!r} " * self._request.is_wide
         rows, top, past = Decisions(treatment.values, None, 1.0 * decided), None, {}
         described = NuisanceModel("propensity", f"The {name}", confounders, _EXTRAPOLATED)
         self._add(described, f"{whose}propensity", given, rows, treatment.n_arms, divides=True)
         if self.numerator is not None:
-            top = nuisance.extended(self.numerator, more)
+            top = nuisance.extended(self.numerator, {**more, **intercepts})
             past = more | nuisance.columns_reading(self.numerator, self._request.treatments)
             own, seen, repeats = self._request.stabilize, top, False
             if isinstance(given, Density) and not isinstance(own, Density):

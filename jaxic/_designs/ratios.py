@@ -33,6 +33,9 @@ class Ratios(Design):
 
     def __init__(self, reading: Reading) -> None:
         super().__init__(reading)
+        self.check_options()
+
+    def check_options(self) -> None:
         if not (isinstance(self.request.target, str) and self.request.target == "ATE"):
             raise InputError(ONLY_THE_ATE)
         if self.request.truncate is not None:
@@ -55,7 +58,10 @@ class Ratios(Design):
         request, observed = self.request, reading.observed
         x = self.read_formula(reading, table)
         regressors = self.regressors
-        self.ratios, self.required = models.ratios, self._required_terms(reading, table)
+        self.ratios, self.required = (
+            models.ratios,
+            (*self.required, *self._required_terms(reading, table)),
+        )
         factors, decisions, self.nuisance_models = models.blocks()
         if censoring is not None:
             subject = f"Whether {self.response.name!r} is missing"
@@ -88,6 +94,11 @@ class Ratios(Design):
     @property
     def is_dose(self) -> bool:
         return self.treatments[0].arms is None
+
+    @property
+    def formula_rows(self) -> pd.DataFrame:
+        """The columns that the formula reads, on the rows that were read."""
+        return self.regressors.fitted.frame
 
     def is_baseline(self, values: pd.Series) -> bool:
         """Whether a covariate with these values differs between people."""
@@ -122,7 +133,7 @@ class Ratios(Design):
         """The scenarios of `regimes`, for members who differ only in the formula's covariates."""
         covariates, patterns = self.regressors.covariates, np.zeros(len(members), int)
         if covariates:
-            baseline = self.regressors.fitted.frame.iloc[members]
+            baseline = self.formula_rows.iloc[members]
             patterns = (
                 baseline.groupby(covariates, observed=True, dropna=False, sort=False)
                 .ngroup()
@@ -160,9 +171,11 @@ class Ratios(Design):
     ) -> list[str | None]:
         is_stabilised = self.ratios[0].numerator is not None
         past = {name: values for ratio in self.ratios for name, values in ratio.past.items()}
+        has_regimes = self.time is not None and not self.is_dose
         return [
             ratio_checks.drift(self.period_table(weighted), self.time) if is_stabilised else None,
-            ratio_checks.few_effective_rows(weighted) or ratio_checks.heavy_tail(weighted),
+            ratio_checks.few_effective_rows(weighted, has_regimes)
+            or ratio_checks.heavy_tail(weighted, has_regimes),
             ratio_checks.omitted_past(past, self.regressors, mask, weighted, residuals),
         ]
 

@@ -1,7 +1,7 @@
 """What every design takes from a table alike: the formulas, the rows and the outcome."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from jaxic._base.errors import InputError
 from jaxic._designs import rows
 from jaxic._designs.histories.periods import Periods
+from jaxic._designs.histories.rules import with_regime_column
 from jaxic._designs.request import Request
 from jaxic._designs.response import Response, read_response
 from jaxic._designs.roles import Parsed, parse_request, with_callers_columns
@@ -79,13 +80,21 @@ class Reading:
         return f"{request.id} {who} at {request.time} {self.periods.labels[row]}"
 
 
-def read(request: Request, frame: pd.DataFrame, caller: Mapping[str, Any]) -> Reading:
-    """`caller` holds the variables that a formula may read besides the columns."""
+def read(
+    request: Request, frame: pd.DataFrame, caller: Mapping[str, Any], hidden: Collection[str] = ()
+) -> Reading:
+    """`caller` holds the variables that a formula may read besides the columns.
+
+    A `.` in a formula leaves out the `hidden` columns.
+    """
     codes = frame.attrs.get(value_labels.ATTRIBUTE, {})
-    own_columns, frame = list(frame.columns), with_callers_columns(request, frame, caller)
+    own_columns, arms = [name for name in frame.columns if name not in hidden], ()
+    frame = with_callers_columns(request, frame, caller)
+    if request.regimes is not None:
+        frame, arms = with_regime_column(request, frame), frame[request.treatment].dropna().unique()
     running = Running(request.treatment, codes) if request.is_long else None
     scope = Scope(frame.columns, caller, running, codes)
-    parsed = parse_request(request, own_columns, scope)
+    parsed = parse_request(request, own_columns, scope, arms)
     scope.close()
     kept, n_given = rows.usable_rows(request, parsed, frame), len(frame)
     if not np.array_equal(kept.positions, np.arange(n_given)):

@@ -1,6 +1,8 @@
 """What a call of `fit` or `select` asks for, with the defaults that follow from its design."""
 
+import copy
 import dataclasses
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +13,7 @@ from jaxic._base.errors import InputError, check_choice, check_count
 from jaxic._base.method import Method, checked_method
 from jaxic._designs.model_options import check_model_options, is_learner
 from jaxic._likelihoods.known import KnownOutcome
+from jaxic._runtime.trees import Node
 from jaxic._tables.columns import is_name
 from jaxic._weighting.factors import Density
 from jaxic._weighting.known import KnownPropensity
@@ -48,6 +51,9 @@ class Request:
     truncate: float | None
     outcome_kind: str | None
     pattern: str | None
+    periods: Any
+    baseline: bool
+    regimes: Mapping[Any, Any] | None
     folds: Any
     features: Sequence[str] | None
     repeats: int
@@ -72,11 +78,33 @@ class Request:
         names = self.treatment if self.is_wide else [self.treatment]
         names = tuple(_name(name, "treatment") for name in names)
         vars(self)["treatment"] = names if self.is_wide else names[0]
-        if self.stabilize is None:
-            vars(self)["stabilize"] = self.weighs_by_ratios
-        for reason, applies in self._conflicts().items():
+        conflicts = self._conflicts_of_follow_up()
+        # The rest depends on whether a treatment changes, which the rows of Surv() have yet to
+        # show.
+        if not self.is_timed:
+            if self.stabilize is None:
+                vars(self)["stabilize"] = self.weighs_by_ratios and not self.follows_regimes
+            vars(self)["family"] = "gaussian" if self.family is None else self.family
+            conflicts |= self._conflicts()
+        for reason, applies in conflicts.items():
             if applies:
                 raise InputError(reason)
+
+    def unchecked(self, **changes: Any) -> "Request":
+        """A copy in which a design names columns of its own making."""
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether the outcome is written as Surv(...)."""
+        return isinstance(self.formula, str) and bool(re.match(r"\s*Surv\s*\(", self.formula))
+
+    @property
+    def follows_regimes(self) -> bool:
+        is_robust = self.criterion == "adric" or (self.criterion is None and bool(self.learners))
+        return self.regimes is not None or (is_robust and (self.is_long or self.is_timed))
 
     @property
     def is_wide(self) -> bool:
@@ -104,6 +132,7 @@ class Request:
     @property
     def learners(self) -> dict[str, Any]:
         given = {"propensity": self.propensity, "outcome": self.outcome_model}
+        given["censoring"] = self.censoring
         return {role: part for role, part in given.items() if is_learner(part)}
 
     @property
@@ -113,7 +142,12 @@ class Request:
         known = [
             is_learner(part) or isinstance(part, KnownPropensity | KnownOutcome) for part in given
         ]
-        return bool(self.learners) and all(known) and not _is_switched_on(self.censoring)
+        by_default = self.dropout is not None and not is_given(self.censoring)
+        return (
+            bool(self.learners)
+            and all(known)
+            and not (_is_switched_on(self.censoring) or by_default)
+        )
 
     @property
     def role_columns(self) -> list[str]:
@@ -128,7 +162,8 @@ class Request:
 
     def method(self, is_dose: bool = False) -> Method:
         is_learned = bool(self.learners) or isinstance(self.outcome_model, KnownOutcome)
-        usual = "ipwic" if self.weighs_by_ratios else "adric" if is_learned else "dric"
+        usual = "ipwic" if self.weighs_by_ratios or self.is_timed else "dric"
+        usual = "adric" if is_learned and (usual == "dric" or self.follows_regimes) else usual
         criterion = usual if self.criterion is None else self.criterion
         small_sample = self.small_sample
         if small_sample is None:
@@ -145,11 +180,50 @@ class Request:
             )
         return method
 
+    def _conflicts_of_follow_up(self) -> dict[str, Any]:
+        names = ("family", "time", "dropout", "outcome_kind", "offset", "trials")
+        idle = next((name for name in names if getattr(self, name) is not None), None)
+        regimes, is_robust = self.follows_regimes, self.criterion == "adric" or bool(self.learners)
+        return {
+            f"Surv() gives the times, the events and their likelihood, so omit {idle}=.": (
+                self.is_timed and idle
+            ),
+            "Surv() takes one treatment column. For one that changes, give start-stop rows and "
+            "id=.": self.is_timed and self.is_wide,
+            "baseline must be True or False.": not isinstance(self.baseline, bool | np.bool_),
+            "periods and baseline are for an outcome that is written as Surv(time, event).": (
+                not self.is_timed and (self.periods is not None or self.baseline is False)
+            ),
+            "regimes must map each label to a constant, a list or a rule, as {'never': 0} does.": (
+                self.regimes is not None
+                and not (isinstance(self.regimes, Mapping) and self.regimes)
+            ),
+            "Regimes need long data, with id= and time=, or an outcome written as Surv(...).": (
+                regimes and not (self.is_long or self.is_timed)
+            ),
+            "The weights of regimes have no numerator, since who follows a regime depends on the "
+            "confounders. Omit stabilize.": regimes and is_given(self.stabilize),
+            "For a history, ADRIC takes no truncate: its corrections need the whole weights.": (
+                regimes and is_robust and self.truncate is not None
+            ),
+            "For a history, outcome_model is a right-hand side or a scikit-learn regressor.": (
+                regimes and isinstance(self.outcome_model, Node)
+            ),
+            "censoring takes True, False or a right-hand side. It takes a classifier only for a "
+            "history, with criterion='adric'.": "censoring" in self.learners and not regimes,
+            "missing='keep' is for arms at one time.": regimes and self.missing == "keep",
+            "frequency counts rows, so it cannot be used with id=. Pass weights=.": (
+                self.is_long and self.frequency is not None
+            ),
+        }
+
     def _conflicts(self) -> dict[str, Any]:
         ratios, is_logit = (
             self.weighs_by_ratios,
             isinstance(self.propensity, str) and self.propensity == "logit",
         )
+        is_built_in = is_logit or self.is_normal
+        is_learned = self.follows_regimes and "propensity" in self.learners
         return {
             "Long data need both id= and time=.": (self.id is None) != (self.time is None),
             "treatment must name one or more columns, each of them once.": (
@@ -165,15 +239,14 @@ class Request:
             "In long data, censoring= models dropout, so name that column in dropout=.": (
                 self.is_long and self.dropout is None and is_given(self.censoring)
             ),
-            "frequency counts rows, so it cannot be used with id=. Pass weights=.": (
-                self.is_long and self.frequency is not None
+            "For a history, propensity must be 'logit', 'normal' for a dose, or a jaxic.Density. "
+            "With criterion='adric' in long data, it may be a classifier.": (
+                ratios and not (is_built_in or isinstance(self.propensity, Density) or is_learned)
             ),
-            "For a history, propensity must be 'logit', 'normal' for a dose, or a jaxic.Density.": (
-                ratios and not (is_logit or self.is_normal or isinstance(self.propensity, Density))
-            ),
-            "Learners and outcome models are for arms at one time, not for a dose or a history.": (
-                ratios and self.outcome_model is not None
-            ),
+            "Learners and outcome models are for arms at one time, or in long data for "
+            "criterion='adric'.": ratios
+            and self.outcome_model is not None
+            and not self.follows_regimes,
             "For arms at one time, stabilize is True or False. A numerator model is for a dose or "
             "a history.": not ratios
             and not (isinstance(self.stabilize, int | np.bool_) and self.stabilize in (0, 1)),

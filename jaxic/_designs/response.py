@@ -52,7 +52,7 @@ def read_response(
             raise InputError("An outcome in categories is one column, with no trials.")
         return _in_categories(name, _values(terms[0], rows), given)
     family = as_family(given)
-    parts = [_as_numbers(_values(term, rows), family) for term in terms]
+    parts = [as_numbers(_values(term, rows)) for term in terms]
     y = parts[0] if len(parts) == 1 else np.stack(parts, axis=1)
     support = family.support and as_support(family.support)
     if y.ndim > 1 and support == BINARY:
@@ -91,7 +91,8 @@ def _values(term: Term, rows: Table) -> pd.Series:
     return pd.Series(values[:, 0], name=name)
 
 
-def _as_numbers(series: pd.Series, family: Family) -> np.ndarray:
+def as_numbers(series: pd.Series) -> np.ndarray:
+    """An outcome with no missing value. Yes and no are 1 and 0."""
     series = series.astype(object) if isinstance(series.dtype, pd.CategoricalDtype) else series
     if not columns.holds_numbers(series):
         words = series.astype(str).str.strip().str.lower()

@@ -8,6 +8,7 @@ import pandas as pd
 from formulaic.parser.types import Term
 
 from jaxic._base.errors import InputError, listing
+from jaxic._designs.histories.rules import parse_rules
 from jaxic._designs.request import Request, is_given
 from jaxic._formulas import algebra
 from jaxic._formulas.aliases import called
@@ -24,10 +25,12 @@ class Parsed(NamedTuple):
     outcome: list[Term] | None
     censoring: list[Term] | None
     numerator: list[Term] | None
+    rules: dict[Any, Term]  # for each regime that is an expression
 
     @property
     def predictors(self) -> list[Term]:
         sides = [*self.right_sides, *self.confounders, self.outcome, self.censoring, self.numerator]
+        sides.append([*self.rules.values()])
         return [term for side in sides for term in side or ()]
 
     def predictors_needed(self, request: Request) -> list[Term]:
@@ -55,7 +58,10 @@ def with_callers_columns(
     return frame
 
 
-def parse_request(request: Request, names: Collection[str], scope: Scope) -> Parsed:
+def parse_request(
+    request: Request, names: Collection[str], scope: Scope, arms: Collection[Any]
+) -> Parsed:
+    """`names` are the columns that `.` may stand for, and `arms` the treatment's values."""
     left, right = algebra.split(request.formula, "the formula", scope)
     if not left:
         raise InputError(f"The formula needs an outcome, as in 'y ~ {request.formula}'.")
@@ -78,6 +84,7 @@ def parse_request(request: Request, names: Collection[str], scope: Scope) -> Par
         side(request.outcome_model, "outcome_model"),
         side(request.censoring, "censoring"),
         side(request.stabilize, "stabilize"),
+        parse_rules(request, response, scope, arms),
     )
     _check_roles(parsed, request, scope.columns)
     return parsed

@@ -37,6 +37,6 @@ def largest_weights(
     relative = each / (np.bincount(units.arm, weighting.weights) / sizes)[units.arm]
     top = np.argsort(-relative, kind="stable")[:_LARGEST]
     table: dict[str, Any] = {"arm": [(labels or ["all"])[arm] for arm in units.arm[top]]}
-    if labels is not None:
+    if weighting.report.propensity is not None:
         table["propensity"] = weighting.report.propensity[top, units.arm[top]]
     return pd.DataFrame(table | {"weight": each[top], "times_mean": relative[top]}, index[top])

@@ -198,7 +198,7 @@ def _lag(person: np.ndarray, values: Any, k: int = 1, fill: Any = None) -> pd.Se
         return pd.Series(lagged(person, series.to_numpy(np.float64), k, fill), dtype=np.float64)
     labels = series.astype("category").array
     fill = labels.categories[0] if fill is None else fill
-    if not np.ndim(fill) and fill not in labels.categories:
+    if not np.ndim(fill) and not pd.isna(fill) and fill not in labels.categories:
         labels = labels.add_categories([fill])
     starts = labels.categories.get_indexer(np.atleast_1d(np.asarray(fill, object)))
     return pd.Series(

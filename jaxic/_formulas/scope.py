@@ -41,7 +41,7 @@ _IN_R = {
     "c": "Write a list, as in [1, 2].",
     "pmin": "Write np.minimum(a, b).",
     "pmax": "Write np.maximum(a, b).",
-    "Surv": "Give a row for each person and period, with id= and time=, and family='binomial'.",
+    "Surv": "Surv(...) can only be the whole outcome, as in 'Surv(years, died) ~ drug'.",
     "cum": "cum() sums within a person, so it needs id= and time=.",
 }
 

@@ -80,6 +80,7 @@ class Gaussian(_LocationScale):
 
     def __init__(self, scale: Estimated | None = None) -> None:
         super().__init__(_gaussian, "estimate" if scale is None else scale, "gaussian")
+        self._scale = scale
         own = {"shares_extra": scale is None, "outcome_family": _gaussian_outcome}
         self._traits = self._traits._replace(**own)  # type: ignore[arg-type]
         if not self._extra.init:

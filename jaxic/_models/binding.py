@@ -67,7 +67,8 @@ def traced_model(model: Model, unit: Units, methods: Sequence[Method], y: Any = 
     _refuse(
         reason for method in methods for reason in _refusals(method, likelihood, weighting, unit)
     )
-    outcome = model.outcome if any(method.doubly_robust for method in methods) else False
+    is_augmented = weighting.needs_an_outcome_model and any(m.doubly_robust for m in methods)
+    outcome = model.outcome if is_augmented else False
     if outcome is None:
         raise InputError(
             "The doubly robust estimator needs an outcome model. Give Model(outcome=...), or use "

@@ -43,7 +43,8 @@ class Doses(AbstractWeighting):
         if method.doubly_robust:
             return (
                 f"For a dose or a history, {method.label} would need an outcome model for every "
-                "treatment that could have been given. Use criterion='ipwic' or 'qicw'."
+                "treatment that could have been given. Use criterion='ipwic' or 'qicw' or, for "
+                "arms in long data or with Surv(), criterion='adric'."
             )
         if method.risk == "observed":
             return "risk='observed' is defined for arms at one time, not for a dose or a history."

@@ -43,6 +43,7 @@ class Decisions(NamedTuple):
     value: Any
     z: PyTree
     counts: Any  # 1 on those rows, and 0 on others
+    fitted: Any = None  # the same for the rows that it is fitted to, if those are fewer
 
 
 class Factor(Node):
@@ -80,7 +81,8 @@ class Factor(Node):
         self, name: str, rows: Decisions, units: Units, solver: Solver
     ) -> dict[str, NuisanceFit]:
         """Its block of the stack, under `name`."""
-        weights, start = units.weight * rows.counts, self.init
+        weights = units.weight * (rows.counts if rows.fitted is None else rows.fitted)
+        start = self.init
         if self.log_e == Bound(_normal):
             mean = least_squares(rows.z, rows.value, weights)
             variance = weights @ (rows.value - rows.z @ mean) ** 2 / weights.sum()

@@ -46,6 +46,7 @@ class AbstractWeighting(Node, abc.ABC):
 
     # The blocks whose parameters shape the target population itself.
     population_blocks: tuple[str, ...] = ()
+    needs_an_outcome_model = True  # to serve a doubly robust criterion
 
     @abc.abstractmethod
     def refusal(self, method: Method, units: Units) -> str | None:

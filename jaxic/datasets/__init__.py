@@ -1,14 +1,19 @@
-"""Two classic data sets, from Nick Huntington-Klein's MIT-licensed `causaldata` package."""
+"""Data to learn with: two classic studies, and one generated cohort.
+
+The studies come from Nick Huntington-Klein's MIT-licensed `causaldata` package.
+"""
 
 from __future__ import annotations
 
 from importlib import resources
 from typing import TYPE_CHECKING
 
+from jaxic.datasets._visits import visits
+
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["lalonde", "nhefs", "nhefs_dose", "nhefs_months"]
+__all__ = ["lalonde", "nhefs", "nhefs_dose", "nhefs_months", "nhefs_survival", "visits"]
 
 
 def lalonde() -> pd.DataFrame:
@@ -48,6 +53,15 @@ def nhefs_months() -> pd.DataFrame:
     rows["month"] = rows.groupby("seqn").cumcount()
     rows["event"] = rows.pop("death") * (rows["month"] == rows.pop("months") - 1)
     return rows
+
+
+def nhefs_survival() -> pd.DataFrame:
+    """The same 1,629 people, with one row each.
+
+    `years` is the time to `death`, or 10 for those who were alive at the end of 1992.
+    """
+    people = _followed_up().drop(columns=["wt82_71", "smkintensity82_71"])
+    return people.assign(years=people.pop("months") / 12)
 
 
 def _followed_up() -> pd.DataFrame:

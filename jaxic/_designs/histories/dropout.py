@@ -8,12 +8,17 @@ from jaxic._base.errors import InputError, warn
 from jaxic._designs.histories.outcomes import OutcomeRead, assessed
 from jaxic._designs.reading import Reading
 from jaxic._tables import columns
+from jaxic._weighting.factors import Decisions
 
 
 class Dropout(NamedTuple):
     lost: np.ndarray
     possible: np.ndarray  # the rows on which a person could have left. The model has no others
     after_the_outcome: bool  # of the row that marks it
+
+    @property
+    def decisions(self) -> Decisions:
+        return Decisions(1.0 * ~self.lost, None, 1.0 * self.possible)
 
 
 def read_dropout(reading: Reading, outcome: OutcomeRead) -> Dropout | None:

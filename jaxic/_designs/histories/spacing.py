@@ -14,7 +14,9 @@ from jaxic._tables.columns import comparable
 
 _UNEQUAL = 0.25  # as a share of the usual step. Calendar months differ by less
 _RESHAPE = (
-    "Give a row for each person and period of one length. With a row's number of periods in a "
+    "For a time to an event, write the outcome as Surv(time, event) with a row for each person, or "
+    "as Surv(start, stop, event) with id={id!r} and periods=, and omit time= and family=. "
+    "Or give a row for each person and period of one length. With a row's number of periods in a "
     "column n: rows = d.loc[d.index.repeat(d.n)].reset_index(drop=True); rows['period'] = "
     "rows.groupby({id!r}).cumcount(); and keep the event on each person's last row alone."
 )

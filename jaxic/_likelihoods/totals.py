@@ -1,0 +1,46 @@
+"""A canonical family, fitted to totals of the outcome and counts of rows or of time at risk.
+
+The log-likelihood of a row is  total * eta - count * b(eta),  where b is the family's cumulant.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxic._likelihoods.family import Family
+from jaxic._likelihoods.index_model import Traits
+from jaxic._likelihoods.special import softplus
+from jaxic._runtime.functions import Bound
+
+MEAN_RANGES = {"gaussian": None, "binomial": (0.0, 1.0), "poisson": (0.0, math.inf)}
+
+
+def _log_f(kind: str, y: Array, eta: Array) -> Array:
+    cumulant = {"gaussian": lambda: eta**2 / 2, "binomial": lambda: softplus(eta)}
+    b = cumulant.get(kind, lambda: jnp.exp(eta))()
+    return jnp.sum(y[:-1] * eta - y[-1] * b)
+
+
+def _mean(kind: str, eta: Array) -> Array:
+    return (
+        eta if kind == "gaussian" else jax.nn.sigmoid(eta) if kind == "binomial" else jnp.exp(eta)
+    )
+
+
+def _rough_log_rate(y: Array) -> Array:
+    """It follows the unit of time, so that Newton's method starts as near in days as in years."""
+    rates = jnp.log((jnp.abs(y[:-1]) + 0.05) / jnp.where(y[-1] == 0, 1, jnp.abs(y[-1])))
+    return rates[0] if len(rates) == 1 else rates
+
+
+class Totals(Family):
+    """The outcome of a row is the total for each of some `causes`, and then the count."""
+
+    def __init__(self, kind: str, name: str, causes: int = 1) -> None:
+        start = Bound(_rough_log_rate) if kind == "poisson" else None
+        super().__init__(
+            Bound(_log_f, kind), mean=Bound(_mean, kind), start_eta=start, name=name, indices=causes
+        )
+        self._traits = Traits(is_smooth=True, mean_range=MEAN_RANGES[kind])
