@@ -6,10 +6,11 @@ Names load on first use, so importing the package imports neither JAX nor pandas
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _EXPORTS = {
     "_analysis.api": ("fit", "select"),
+    "_analysis.diagnostics": ("Diagnostics",),
     "_analysis.fit": ("Fit",),
     "_analysis.selection": ("Selection",),
     "_analysis.stability": ("Bootstrap",),
@@ -52,6 +53,7 @@ if TYPE_CHECKING:
     from jaxic import datasets as datasets
     from jaxic._analysis.api import fit as fit
     from jaxic._analysis.api import select as select
+    from jaxic._analysis.diagnostics import Diagnostics as Diagnostics
     from jaxic._analysis.fit import Fit as Fit
     from jaxic._analysis.selection import Selection as Selection
     from jaxic._analysis.stability import Bootstrap as Bootstrap

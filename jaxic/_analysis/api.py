@@ -23,7 +23,9 @@ from jaxic._base.choices import (
     Search,
     SmallSample,
 )
+from jaxic._base.documentation import with_options
 from jaxic._base.errors import FitError, InputError, check_choice, spell_checked, warn
+from jaxic._base.options import OF_CRITERIA, OF_FRAMES
 from jaxic._base.status import Status
 from jaxic._designs import candidates as spaces
 from jaxic._designs.design import Design
@@ -56,6 +58,7 @@ class Splitter(Protocol):
 
 @spell_checked
 @in_float64
+@with_options(OF_CRITERIA, OF_FRAMES)
 def fit(
     formula: str,
     frame: Any,
@@ -94,57 +97,29 @@ def fit(
     missing: Missing = "drop",
     optimizer: Any = None,
 ) -> Fit:
-    """Fit and score one model of the potential outcomes.
+    """Fit and score one causal model.
 
-    Args:
-        formula: Such as `"y ~ treat * age"`. A formula is Python code: never run an untrusted one.
-        frame: A pandas or Polars data frame.
-        treatment: The column that gives each row's arm or dose. For wide data, a list of them in
-            time order.
-        confounders: A right-hand side, or a sequence of column names; for wide data, a mapping from
-            each treatment to its own. Optional if the propensity is known.
-        criterion: `"dric"`, `"ipwic"`, `"adric"` or `"qicw"`. By default DRIC for arms at one time,
-            ADRIC with a learner or a `KnownOutcome`, and IPWIC for a dose or a history.
-        target: `"ATE"`, `"ATT"`, `"ATU"`, `"ATO"`, or `{arm label: d}`.
-        treated: The arm that ATT means. Required unless the arms are 0 and 1, or False and True.
-        family: A name such as `"binomial"`, or a `Family`.
-        propensity: `"logit"`, `"probit"`, `"balance"`, or `"normal"` for a dose; a
-            `KnownPropensity`; a `Propensity`, or for a dose or a history a `Density`, whose `z` is
-            the confounders' design row, intercept first; or a scikit-learn classifier, to be
-            cross-fitted.
-        outcome_model: A right-hand side to fit in each arm, an `Outcome`, a `KnownOutcome`, or a
-            scikit-learn estimator. By default, the confounders and the formula's covariates.
-        estimator: For QICw, `"ipw"` (the default) or `"dr"`.
-        risk: `"target"`, or `"observed"` to score on the observed assignments.
-        small_sample: `"loo"` for the leave-one-out penalty, which is the default for a dose, or
-            True to correct the penalty for leverage.
-        cluster: The column that groups dependent rows, or people.
-        weights: The column of sampling weights. A row of weight zero counts as absent.
-        offset: The column added to the linear index, such as the log of an exposure.
-        trials: The column of binomial trials.
-        frequency: The column that says how many independent units each row stands for.
-        id: For long data, the column that names each row's person.
-        time: For long data, the column of numbers or dates that orders a person's rows.
-        dropout: For long data, the 0/1 column that marks a person's last row before loss.
-        outcome_kind: For long data, `"event"`, `"repeated"` or `"final"`. By default it is
-            inferred.
-        pattern: For long data, whether the treatment is `"fixed"`, `"started"` and never stopped,
-            or `"switching"`. By default it is inferred.
-        censoring: Weight for missing outcomes instead of dropping them. True models them on the
-            confounders and the treatment; a right-hand side replaces those. In long data, it is
-            the model of `dropout`.
-        stabilize: For arms at one time, multiply each weight by its arm's share of the rows. A dose
-            or a history is stabilised by default, and a right-hand side or a `Density` gives the
-            numerator.
-        truncate: Hold every propensity between this and one minus this. For a dose or a history,
-            hold the weights between those quantiles of theirs.
-        folds: For learners, how many folds, a scikit-learn splitter, or the column of folds.
-        features: For learners, columns to hand over as they are, in place of the confounders'.
-        repeats: For learners, how many random splits to average the predictions over.
-        seed: For learners, the seed of the splits and of every unset `random_state`.
-        missing: `"drop"` incomplete rows with a warning, or `"raise"`. If every nuisance model is
-            a learner, `"keep"` hands them the rows that lack a confounder.
-        optimizer: An optax optimiser to run before Newton's method.
+    The standard errors and the criterion's penalty allow for the estimation of the weights.
+
+    Returns
+    -------
+    Fit
+        The estimates and the criterion, with methods for effects, diagnostics and plots.
+
+    Raises
+    ------
+    InputError
+        If the data or an option cannot be used as given.
+    FitError
+        If a model cannot be fitted.
+
+    Examples
+    --------
+    >>> import jaxic
+    >>> frame = jaxic.datasets.lalonde()
+    >>> model = jaxic.fit("re78 ~ treat", frame, treatment="treat", confounders="age + educ + re75")
+    >>> print(f"{model.params['treat']:.0f} ({model.bse['treat']:.0f})")
+    0
     """
     analysis = read_analysis(_request(locals()), frame).trained()
     job = job_for(analysis.model, analysis.units, analysis.method, 0)
@@ -156,6 +131,7 @@ def fit(
 
 @spell_checked
 @in_float64
+@with_options(OF_CRITERIA, OF_FRAMES)
 def select(
     formula: str,
     frame: Any,
@@ -197,15 +173,42 @@ def select(
     candidates: Sequence[str] | None = None,
     search: Search = "auto",
 ) -> Selection:
-    """Rank the models within `formula`. It takes the arguments of `fit`, and three more.
+    """Rank the causal models within a formula, which is the largest that you would accept.
 
-    Args:
-        keep: The terms in every candidate, with the intercept and their own margins. By default,
-            the treatment's main effect.
-        candidates: A list of formulas to rank. By default, every subset of the formula's terms in
-            which an interaction comes with its margins.
-        search: `"exhaustive"`, `"forward"`, `"backward"` or `"stepwise"`. `"auto"` is exhaustive
-            while that is quick, and otherwise stepwise.
+    The weights are fitted once, and every candidate shares them. The confounders are never
+    selected.
+
+    Parameters
+    ----------
+    keep
+        The terms that are in every candidate, together with the intercept and their own margins.
+        The default is the treatment's main effect, and `"1"` makes that optional too.
+    candidates
+        A list of formulas to rank. By default they are every subset of the formula's terms in which
+        an interaction comes with its margins.
+    search
+        `"exhaustive"`, `"forward"`, `"backward"` or `"stepwise"`. `"auto"` is exhaustive while that
+        is quick, and otherwise stepwise.
+
+    Returns
+    -------
+    Selection
+        The ranking, and the best candidate's `Fit`.
+
+    Raises
+    ------
+    InputError
+        If the data or an option cannot be used as given.
+    FitError
+        If a model cannot be fitted.
+
+    Examples
+    --------
+    >>> import jaxic
+    >>> terms = "age + educ + black + marr"
+    >>> frame = jaxic.datasets.lalonde()
+    >>> result = jaxic.select(f"re78 ~ treat + {terms}", frame, treatment="treat",
+    confounders=terms) >>> len(result.table), result.best.terms 0
     """
     request = _request(locals())
     check_choice("search", search, SEARCHES)

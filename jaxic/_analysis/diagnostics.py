@@ -11,20 +11,28 @@ from jaxic._designs.weight_tables import arm_table, largest_weights
 
 @dataclasses.dataclass(frozen=True)
 class Diagnostics:
-    """Tables on the weights, and the check on DRIC.
+    """Tables on the weights, from `Fit.diagnostics`.
 
-    Attributes:
-        arms: For each arm, its rows with an outcome, their effective sample size, and their
-            largest weight as a multiple of their mean weight. A dose or a history has one row.
-        largest_weights: The ten rows with the largest such multiples, under the data's index.
-        balance: Each confounder's mean in an arm, less its mean in the reference arm, in pooled
-            unweighted standard deviations, before and after weighting. For a dose, its correlation
-            with the dose. A history has these for each period, given the numerator's terms.
-        agreement_p_value: Of the test that the largest candidate's IPW and DR estimates agree.
-            None unless the criterion is DRIC.
-        periods: For a dose or a history, the weights before any truncation, in each period: their
-            count, mean, standard deviation, largest value and effective sample size. With
-            `regimes`, these are for the people who still follow each regime.
+    An effective sample size is how many equally weighted rows would be as precise.
+
+    Attributes
+    ----------
+    arms
+        For each arm or regime: its rows with an outcome, their effective sample size, and their
+        largest weight as a multiple of their mean weight. A dose or a history has one row.
+    largest_weights
+        The ten rows with the largest such multiples, under the data's index.
+    balance
+        Each confounder's mean in an arm, less its mean in the reference arm, in pooled unweighted
+        standard deviations, before and after weighting. For a dose it is the correlation with the
+        dose. A history has these for each period, given the numerator's terms.
+    agreement_p_value
+        Of the test that the largest candidate's IPW and doubly robust estimates agree. It is None
+        unless the criterion is DRIC.
+    periods
+        For a dose, a history or `Surv`, the weights in each period: their count, mean, standard
+        deviation, largest value and effective sample size. With `regimes`, these are for the people
+        who still follow each regime. Those of a history are before any truncation.
     """
 
     arms: pd.DataFrame

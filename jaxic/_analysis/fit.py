@@ -15,7 +15,9 @@ from jaxic._analysis.questions import Question
 from jaxic._analysis.shared import FittedAnalysis
 from jaxic._analysis.summaries import fit_summary
 from jaxic._base.choices import Contrast
+from jaxic._base.documentation import with_options
 from jaxic._base.errors import FitError, InputError, warn
+from jaxic._base.options import OF_RESULTS
 from jaxic._base.status import Status
 from jaxic._criteria.candidate import Score, Solution
 from jaxic._criteria.detail import detail
@@ -56,17 +58,26 @@ def chosen(
 class Fit:
     """A fitted causal model, from `jaxic.fit` or `Selection.best`.
 
-    Standard errors account for every estimated weight, but not for model selection.
+    Its standard errors allow for every estimated weight, but not for model selection.
 
-    Attributes:
-        params: The estimates, by column name.
-        bse: Their sandwich standard errors.
-        score: The criterion's `value`, `loss` and `penalty`.
-        criterion: Its name, such as `"dric"`.
-        formula: The terms that were fitted.
-        terms: Those of them that a selection could have left out.
-        nobs: The number of rows used, or of the units that they stand for, with `frequency`.
-        n_dropped: The number of rows left out for missing values.
+    Attributes
+    ----------
+    params
+        The estimates, by name.
+    bse
+        Their sandwich standard errors.
+    score
+        A `Score`, with the criterion's `value`, `loss` and `penalty`.
+    criterion
+        Its name, such as `"dric"`.
+    formula
+        The formula that was fitted.
+    terms
+        Those of its terms that a selection could have left out.
+    nobs
+        The number of rows used or, with `frequency`, of the units that they stand for.
+    n_dropped
+        The number of rows that were left out.
     """
 
     def __init__(self, candidate: Chosen, formula: str, terms: tuple[str, ...]) -> None:
@@ -85,12 +96,17 @@ class Fit:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, from the normal distribution."""
+        """Each estimate's two-sided p-value, from the normal distribution."""
         return 2 * ndtr(-(self.params / self.bse).abs())
 
     @property
     def weights(self) -> pd.Series:
-        """Each row's final weight: sampling, treatment and censoring together."""
+        """Each row's final weight: sampling, treatment and censoring together.
+
+        With `Surv`, a treatment that is fixed gives each person's weight at entry, and one that
+        changes a weight for each period. With `regimes`, a row has a weight for each regime that it
+        follows.
+        """
         shown = self._shown.weighted
         weights = shown.weighting.weights / shown.frequency
         return self._by_row(weights[:, None], ["weight"])["weight"]
@@ -102,21 +118,43 @@ class Fit:
         return self._by_row(self._shown.weighted.weighting.report.propensity, labels)
 
     def cov_params(self) -> pd.DataFrame:
+        """The sandwich covariance of the estimates.
+
+        Returns
+        -------
+        pandas.DataFrame
+            It has a row and a column for each of `params`.
+        """
         return pd.DataFrame(self.score.cov, self.params.index, self.params.index, copy=True)
 
+    @with_options(OF_RESULTS)
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Lower and upper limits, in columns 0 and 1 as statsmodels has them."""
+        """Confidence intervals for the estimates.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The lower and upper limits, in columns 0 and 1 as statsmodels has them.
+        """
         margin = effects.critical_value(alpha) * self.bse
         return pd.concat([self.params - margin, self.params + margin], axis=1)
 
+    @with_options(OF_RESULTS)
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The coefficients as a plain table, one row each."""
+        """The coefficients as a plain table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `term`, with its `estimate`, `std_error`, `lower`, `upper` and `p_value`.
+        """
         limits = self.conf_int(alpha)
         table = {"estimate": self.params, "std_error": self.bse, "lower": limits[0]}
         table |= {"upper": limits[1], "p_value": self.pvalues}
         return pd.DataFrame(table).rename_axis("term").reset_index()
 
     @in_float64
+    @with_options(OF_RESULTS)
     def effects(
         self,
         contrast: Contrast = "difference",
@@ -126,24 +164,38 @@ class Fit:
         at: Any = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """Each arm's mean in the target population, and its contrast with the `reference` arm.
+        """The mean outcome under each treatment, and its contrast with the reference.
 
-        The intervals include the uncertainty of averaging over the covariates. Those of ratios
-        are computed on the log scale, and any that would leave its range on the log or logit scale.
-        With trials or an offset, a mean is for one trial and an offset of zero: a probability or a
-        rate. For an outcome in categories, the means are each category's probability.
+        The means are the model's predictions, averaged over the target population, and the
+        intervals allow for that averaging. Those of ratios are made on the log scale, and any that
+        would leave its range on the log or logit scale.
 
-        Args:
-            by: A column that defines subgroups.
-            at: A list of doses, by default the deciles. Or named regimes, each a constant or one
-                value a period, by default never and always. The first is the reference. Long data
-                get a mean for each period, or the risk by the last if follow-up ends at an event.
+        With trials or an offset, a mean is for one trial and an offset of zero. For an outcome in
+        categories, it is each category's probability. Long data get a mean for each period and, for
+        an event, the risk by the end of follow-up.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each mean, and then for each contrast. The columns are `quantity`, `arm`,
+            `reference`, `estimate`, `std_error`, `lower` and `upper`, with `time`, `subgroup` and
+            `category` where they apply. `attrs["measure"]` says whether a mean is a risk, a hazard,
+            a rate or a plain mean.
+
+        Examples
+        --------
+        >>> import jaxic
+        >>> frame = jaxic.datasets.lalonde()
+        >>> model = jaxic.fit("re78 ~ treat", frame, treatment="treat", confounders="age + educ")
+        >>> model.effects("ratio")[["quantity", "arm", "estimate"]].round(2)
+        0
         """
         options = {"at": at, "reference": reference, "by": by, "alpha": alpha}
         question = Question.of_effects(self._analysis, self._mask, contrast, **options)
         return question.from_fit(self._theta, self._influence)
 
     @in_float64
+    @with_options(OF_RESULTS)
     def survival(
         self,
         at: Any = None,
@@ -153,16 +205,33 @@ class Fit:
         by: str | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """For each regime and period, the chance of no event so far, and the contrasts of risk.
+        """The chance of no event so far under each treatment, and the contrasts of risk.
 
-        `quantity` is `"survival"`, `"risk_difference"` or `"risk_ratio"`. The arguments are those
-        of `effects`. It needs long data whose 0/1 outcome ends follow-up.
+        It needs `Surv`, or long data in which an event ends follow-up.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Its `quantity` is `"survival"`, `"risk_difference"` or `"risk_ratio"`. With competing
+            events, the cumulative `"incidence"` replaces `"survival"`. The columns are `quantity`,
+            `arm`, `reference`, `estimate`, `std_error`, `lower` and `upper`, with `time`,
+            `subgroup` and `category` where they apply.
+
+        Examples
+        --------
+        >>> import jaxic
+        >>> people = jaxic.datasets.nhefs_survival()
+        >>> options = {"treatment": "qsmk", "confounders": "age + sex"}
+        >>> model = jaxic.fit("Surv(years, death) ~ qsmk", people, **options)
+        >>> model.survival(times=[5])[["quantity", "arm", "estimate"]].round(3)
+        0
         """
         options = {"at": at, "reference": reference, "by": by, "alpha": alpha}
         question = Question.of_survival(self._analysis, self._mask, times, **options)
         return question.from_fit(self._theta, self._influence)
 
     @in_float64
+    @with_options(OF_RESULTS)
     def restricted_mean(
         self,
         until: Any,
@@ -172,17 +241,38 @@ class Fit:
         by: str | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """The mean time free of the event until a given time, and its differences."""
+        """The mean time free of the event until a given time, and its differences.
+
+        It is the area under the survival curve or, with a competing event, above the cumulative
+        incidence. In long data it counts the periods that end with no event so far.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Its `quantity` is `"restricted_mean"` or `"difference"`. The columns are `quantity`,
+            `arm`, `reference`, `estimate`, `std_error`, `lower` and `upper`, with `time`,
+            `subgroup` and `category` where they apply.
+        """
         options = {"at": at, "reference": reference, "by": by, "alpha": alpha}
         question = Question.of_time_free(self._analysis, self._mask, until, **options)
         return question.from_fit(self._theta, self._influence)
 
     @in_float64
     def predict(self, frame: Any = None) -> pd.DataFrame:
-        """The mean outcome under each arm, one column an arm, for new rows or those fitted.
+        """Each row's mean outcome under every arm.
 
-        A row that lacks a covariate gets NaN. A dose or a history has one column, for the row's
-        own treatment. An outcome in categories has a column for each arm and category.
+        It is refused for `Surv` and for `regimes`, whose means depend on time.
+
+        Parameters
+        ----------
+        frame
+            New rows, with the formula's covariates. By default, the rows that were fitted.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each arm, or for each arm and category. A dose or a history has one, for
+            the row's own treatment. A row that lacks a covariate gets NaN.
         """
         analysis, family = self._analysis, averages.family_with_mean(self._analysis)
         if analysis.design.source is not None:
@@ -197,21 +287,53 @@ class Fit:
         return pd.DataFrame(means, index, self._mean_names(found.shape[-1]))
 
     def diagnostics(self) -> Diagnostics:
-        """Effective sample sizes, the largest weights, and covariate balance."""
+        """Tables for judging the weights.
+
+        Returns
+        -------
+        Diagnostics
+            Effective sample sizes, the largest weights, balance, and the weights in each period.
+        """
         return diagnostics(self._analysis)
 
     @in_float64
     def matrices(self) -> Matrices:
-        """The paper's A, B, I1, I2, Lambdas, Cs and Ds, in the order of `params`."""
+        """The matrices that Baba and Ninomiya's paper names.
+
+        Returns
+        -------
+        Matrices
+            In the order of `params`.
+        """
         analysis = self._analysis
         job = exact_job(analysis.model, analysis.units, analysis.method, 1)
         return analysis.design.matrices(free_matrices(fit_shared(job), self._mask))
 
+    @with_options(OF_RESULTS)
     def summary(self, alpha: float = 0.05) -> Summary:
+        """What was read from the data, how it was weighted, the criterion and the coefficients.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and shows as a table in a notebook.
+        """
         return fit_summary(self._analysis, self.formula, self.score, self.to_frame(alpha), alpha)
 
+    @with_options(OF_RESULTS)
     def plot_overlap(self, arm: Any = None, *, ax: Any = None) -> Any:
-        """The propensity of one arm, by default the treated or the last, within each arm."""
+        """Draw the distribution of one arm's propensity, within each arm.
+
+        Parameters
+        ----------
+        arm
+            The arm whose propensity is shown. By default, the treated or the last.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         arms = self._analysis.design.assigned_arms()
         shown = (
             arms.position(arm) if arm is not None else -1 if arms.treated is None else arms.treated
@@ -224,21 +346,36 @@ class Fit:
             ax,
         )
 
+    @with_options(OF_RESULTS)
     def plot_balance(self, *, ax: Any = None) -> Any:
-        """Standardised differences in the confounders, before and after weighting.
+        """Draw the confounders' standardised differences, before and after weighting.
 
-        For a dose they are correlations, and for a history the mean over its periods.
+        For a dose they are correlations, and for a history the means over its periods.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
         """
         table = self.diagnostics().balance
         return plots.balance(table, self._analysis.design.is_dose, ax)
 
+    @with_options(OF_RESULTS)
     def plot_weights(self, *, ax: Any = None) -> Any:
-        """The mean and the spread of a dose's or a history's weights, in each period."""
+        """Draw the mean and the spread of the weights in each period, or for a dose their
+        histogram.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         analysis = self._analysis
         by_period = analysis.design.weights_by_period(analysis.weighted)
         return curves.weights(by_period, analysis.design.time, ax)
 
     @in_float64
+    @with_options(OF_RESULTS)
     def plot_effects(
         self,
         contrast: Contrast = "difference",
@@ -249,9 +386,15 @@ class Fit:
         alpha: float = 0.05,
         ax: Any = None,
     ) -> Any:
-        """The contrasts of `effects`, with their intervals.
+        """Draw the contrasts of `effects`, with their intervals.
 
-        A dose gets its response curve, and an outcome in every period each regime's mean over time.
+        Doses, and regimes whose labels are numbers, get a curve of the outcome against them. An
+        outcome in every period gets each regime's mean over time.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
         """
         options = {"at": at, "reference": reference, "by": by, "alpha": alpha}
         question = Question.of_effects(self._analysis, self._mask, contrast, **options)
@@ -259,6 +402,7 @@ class Fit:
         return figures.of_effects(self._analysis.design, question, table, ax)
 
     @in_float64
+    @with_options(OF_RESULTS)
     def plot_survival(
         self,
         at: Any = None,
@@ -268,7 +412,15 @@ class Fit:
         alpha: float = 0.05,
         ax: Any = None,
     ) -> Any:
-        """Each regime's survival curve, with its interval."""
+        """Draw each treatment's curve from `survival`, with its interval.
+
+        With `Surv`, the numbers at risk stand under the axis.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         options = {"at": at, "reference": None, "by": by, "alpha": alpha}
         times = self._analysis.design.plotted_times()
         question = Question.of_survival(self._analysis, self._mask, times, **options)

@@ -14,8 +14,10 @@ from jaxic._analysis.ranking import unidentified
 from jaxic._analysis.shared import FittedAnalysis
 from jaxic._analysis.summaries import joined
 from jaxic._base.choices import Contrast
+from jaxic._base.documentation import with_options
 from jaxic._base.errors import FitError, check_between, check_count, warn
 from jaxic._base.memory import check_fits
+from jaxic._base.options import OF_RESULTS
 from jaxic._base.status import Status, commonest
 from jaxic._report import plots
 from jaxic._report.text import Summary, page
@@ -27,11 +29,18 @@ from jaxic._simulation.bootstrap import Resampled, resample
 class Bootstrap:
     """A selection repeated on resamples, from `Selection.bootstrap`.
 
-    Attributes:
-        models: Each set of `terms` that was chosen, with its `count` and `rate`, commonest first.
-        inclusion: The share of resamples that chose each term.
-        params: One row of estimates a resample, zero where a term was left out.
-        n_failed: Resamples in which nothing could be fitted. They are in no rate or interval.
+    Its intervals allow for the choice of the model.
+
+    Attributes
+    ----------
+    models
+        Each set of `terms` that was chosen, with its `count` and `rate`, the commonest first.
+    inclusion
+        The share of resamples that chose each term.
+    params
+        A row of estimates for each resample, which is zero where a term was left out.
+    n_failed
+        The resamples in which nothing could be fitted. They are in no rate or interval.
     """
 
     def __init__(
@@ -54,6 +63,7 @@ class Bootstrap:
         self._ever_free = resampled.theta[ok].any(0)
 
     @in_float64
+    @with_options(OF_RESULTS)
     def effects(
         self,
         contrast: Contrast = "difference",
@@ -63,13 +73,20 @@ class Bootstrap:
         at: Any = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """`Fit.effects` over the resamples: their average, spread and percentile interval."""
+        """`Fit.effects`, with the model chosen anew in each resample.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The same table, with the resamples' average, standard deviation and percentile interval.
+        """
         options = {"at": at, "reference": reference, "by": by, "alpha": alpha}
         return self._answer(
             Question.of_effects(self._analysis, self._ever_free, contrast, **options)
         )
 
     @in_float64
+    @with_options(OF_RESULTS)
     def survival(
         self,
         at: Any = None,
@@ -79,11 +96,18 @@ class Bootstrap:
         by: str | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """`Fit.survival` over the resamples: their average, spread and percentile interval."""
+        """`Fit.survival`, with the model chosen anew in each resample.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The same table, with the resamples' average, standard deviation and percentile interval.
+        """
         options = {"at": at, "reference": reference, "by": by, "alpha": alpha}
         return self._answer(Question.of_survival(self._analysis, self._ever_free, times, **options))
 
     @in_float64
+    @with_options(OF_RESULTS)
     def restricted_mean(
         self,
         until: Any,
@@ -93,13 +117,20 @@ class Bootstrap:
         by: str | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """`Fit.restricted_mean` over the resamples, with percentile intervals."""
+        """`Fit.restricted_mean`, with the model chosen anew in each resample.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The same table, with the resamples' average, standard deviation and percentile interval.
+        """
         options = {"at": at, "reference": reference, "by": by, "alpha": alpha}
         return self._answer(
             Question.of_time_free(self._analysis, self._ever_free, until, **options)
         )
 
     @in_float64
+    @with_options(OF_RESULTS)
     def plot_effects(
         self,
         contrast: Contrast = "difference",
@@ -110,12 +141,19 @@ class Bootstrap:
         alpha: float = 0.05,
         ax: Any = None,
     ) -> Any:
-        """`Fit.plot_effects`, with the percentile intervals."""
+        """`Fit.plot_effects`, with the resamples' average and percentile intervals.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         options = {"at": at, "reference": reference, "by": by, "alpha": alpha}
         question = Question.of_effects(self._analysis, self._ever_free, contrast, **options)
         return figures.of_effects(self._analysis.design, question, self._answer(question), ax)
 
     @in_float64
+    @with_options(OF_RESULTS)
     def plot_survival(
         self,
         at: Any = None,
@@ -125,7 +163,13 @@ class Bootstrap:
         alpha: float = 0.05,
         ax: Any = None,
     ) -> Any:
-        """`Fit.plot_survival`, with the percentile intervals."""
+        """`Fit.plot_survival`, with the resamples' average and percentile intervals.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         options = {"at": at, "reference": None, "by": by, "alpha": alpha}
         times = self._analysis.design.plotted_times()
         question = Question.of_survival(self._analysis, self._ever_free, times, **options)
@@ -133,10 +177,15 @@ class Bootstrap:
             self._analysis, question, self._answer(question), kaplan_meier, ax
         )
 
+    @with_options(OF_RESULTS)
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """`Fit.to_frame` over the resamples, for every term that any of them chose.
 
-        `p_value` is twice the smaller share of estimates on one side of zero, zero included.
+        Returns
+        -------
+        pandas.DataFrame
+            Its `p_value` is twice the smaller share of estimates on one side of zero, zero
+            included.
         """
         draws = self.params.loc[:, self.params.any()]
         found = effects.percentile_figures(
@@ -155,6 +204,18 @@ class Bootstrap:
         return question.from_resamples(resampled.theta[indices], member_in)
 
     def summary(self, top: int = 5) -> Summary:
+        """The models that were chosen most often, each term's rate, and the effects.
+
+        Parameters
+        ----------
+        top
+            How many models to show.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and shows as a table in a notebook.
+        """
         models = self.models.head(top)
         tables = [
             models.assign(terms=models["terms"].map(joined)),
@@ -172,8 +233,15 @@ class Bootstrap:
             )
         return page(title, (), tables, notes)
 
+    @with_options(OF_RESULTS)
     def plot_inclusion(self, *, ax: Any = None) -> Any:
-        """How often each term was chosen."""
+        """Draw how often each term was chosen.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         return plots.inclusion(self.inclusion, self._best, ax)
 
     def __repr__(self) -> str:

@@ -165,7 +165,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     _choice(group, "--pattern", choices.PATTERNS, "how the treatment changes; by default inferred")
     group.add_argument(
         "--regime", dest="regimes", action="append", type=_text, metavar="LABEL=RULE",
-        help="such as 'never=0', 'late=0,0,1', 'usual=nan' or '350=cum(cd4 < 350) > 0'; repeat for each",
+        help="such as 'never=0', 'late=0,0,1', 'usual=nan' or '350=cum(cd4 < 350) > 0'; repeatable",
     )  # fmt: skip
     group = command.add_argument_group("an outcome written as Surv(time, event)")
     _adder(group)("--periods", "TIMES", "their width, or cuts such as '0,1,2,5'")

@@ -68,7 +68,7 @@ def regimes(texts: list[str] | None, treatment: pd.Series, is_dose: bool) -> Any
 def _listed_regimes(texts: list[str], treatment: pd.Series) -> dict[Any, Any]:
     """`--regime`. Labels are numbers if all of them can be."""
     pairs = [[part.strip() for part in text.split("=", 1)] for text in texts]
-    if any(len(pair) < 2 or not all(pair) for pair in pairs) or len(dict(pairs)) < len(pairs):  # type: ignore[arg-type]
+    if any(len(pair) < 2 or not all(pair) for pair in pairs) or len(dict(pairs)) < len(pairs):
         raise InputError("Write --regime LABEL=RULE, with another label for each regime.")
     labels = pd.to_numeric(pd.Series([pair[0] for pair in pairs]), errors="coerce")
     found = {}

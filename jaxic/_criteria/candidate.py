@@ -20,14 +20,27 @@ from jaxic._runtime.trees import all_finite, first_status
 class Score(NamedTuple):
     """A candidate's criterion and estimate. From a batch, each field has a leading axis.
 
-    A candidate whose `status` is not `Status.OK` has `value = inf` and NaN elsewhere.
+    Attributes
+    ----------
+    value
+        The loss plus the penalty. Smaller is better, and a failed candidate's is infinite.
+    loss
+        Minus twice the weighted log-likelihood.
+    penalty
+        An estimate of how much the loss understates that on new data.
+    theta
+        The estimate, which is zero where the mask is false.
+    cov
+        Its covariance, (p, p), over the flattened theta.
+    status
+        A `Status` code. Unless it is OK, the four fields above it are NaN.
     """
 
-    value: Any  # loss + penalty; smaller is better
+    value: Any
     loss: Any
     penalty: Any
-    theta: PyTree  # zero where the mask is false
-    cov: Any  # (p, p), over the flattened theta
+    theta: PyTree
+    cov: Any
     status: Any
 
 

@@ -3,7 +3,9 @@
 from typing import Any
 
 from jaxic._base.choices import Estimator, Risk, SmallSample
+from jaxic._base.documentation import with_options
 from jaxic._base.method import Method, checked_method
+from jaxic._base.options import OF_ARRAYS, OF_CRITERIA
 from jaxic._criteria.candidate import Score, evaluate, largest_solution, solve, tables_for
 from jaxic._criteria.masks import flat_masks
 from jaxic._criteria.nuisance import fit_nuisance
@@ -20,6 +22,7 @@ from jaxic._runtime.trees import is_traced
 _ASSUMED_BATCH = 32
 
 
+@with_options(OF_CRITERIA, OF_ARRAYS)
 def ipwic(
     model: Model,
     data: Data,
@@ -28,10 +31,19 @@ def ipwic(
     risk: Risk = "target",
     small_sample: SmallSample = False,
 ) -> Score:
-    """The inverse-probability-weighted criterion. Valid if the propensity model is right."""
+    """The inverse-probability-weighted criterion. It needs a right propensity model.
+
+    It is a pure function, for your own `jit`, `vmap` and `grad`, and needs JAX's x64 mode.
+
+    Returns
+    -------
+    Score
+        Of JAX arrays. A fit that fails has an infinite value, and says why in its `status`.
+    """
     return _criterion(checked_method("ipwic", None, risk, small_sample), model, data, mask)
 
 
+@with_options(OF_CRITERIA, OF_ARRAYS)
 def dric(
     model: Model,
     data: Data,
@@ -40,17 +52,37 @@ def dric(
     risk: Risk = "target",
     small_sample: SmallSample = False,
 ) -> Score:
-    """The doubly robust criterion: the DR estimate, scored by the inverse-weighted loss."""
+    """The doubly robust criterion: the doubly robust estimate, scored by the weighted loss.
+
+    It is a pure function, for your own `jit`, `vmap` and `grad`, and needs JAX's x64 mode.
+
+    Returns
+    -------
+    Score
+        Of JAX arrays. A fit that fails has an infinite value, and says why in its `status`.
+    """
     return _criterion(checked_method("dric", None, risk, small_sample), model, data, mask)
 
 
+@with_options(OF_CRITERIA, OF_ARRAYS)
 def adric(
     model: Model, data: Data, mask: Any = None, *, small_sample: SmallSample = False
 ) -> Score:
-    """The DR estimate, scored by the DR objective. This project's own; not peer reviewed."""
+    """The doubly robust estimate, scored by its own objective.
+
+    This criterion is the project's own, and has not been peer reviewed.
+
+    It is a pure function, for your own `jit`, `vmap` and `grad`, and needs JAX's x64 mode.
+
+    Returns
+    -------
+    Score
+        Of JAX arrays. A fit that fails has an infinite value, and says why in its `status`.
+    """
     return _criterion(checked_method("adric", small_sample=small_sample), model, data, mask)
 
 
+@with_options(OF_CRITERIA, OF_ARRAYS)
 def qicw(
     model: Model,
     data: Data,
@@ -59,7 +91,17 @@ def qicw(
     estimator: Estimator = "ipw",
     risk: Risk = "target",
 ) -> Score:
-    """The weighted loss plus twice the number of parameters, for comparison."""
+    """The weighted loss plus twice the number of parameters, which is too small a penalty.
+
+    It is there for comparison.
+
+    It is a pure function, for your own `jit`, `vmap` and `grad`, and needs JAX's x64 mode.
+
+    Returns
+    -------
+    Score
+        Of JAX arrays. A fit that fails has an infinite value, and says why in its `status`.
+    """
     return _criterion(checked_method("qicw", estimator, risk), model, data, mask)
 
 

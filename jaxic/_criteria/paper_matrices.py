@@ -17,27 +17,54 @@ from jaxic._runtime.compiling import program
 
 
 class Matrices(NamedTuple):
-    """Sample means over the N units, on the candidate's p free parameters.
+    """The paper's matrices, as sample means over the N units.
 
-    alpha (q) holds the parameters of the weights: propensity, censoring and stabilising shares, in
-    that order; or a history's treatment models, and then its others by name. beta (r) is the
-    outcome model's. A matrix that a model has no use for is None.
+    theta has the candidate's p free parameters. alpha (q) holds those of the weights: propensity,
+    censoring and stabilising shares, in that order; or a history's treatment models, and then its
+    others by name. beta (r) is the outcome model's. A matrix that a model has no use for is None.
 
-        IPWIC penalty = 2 tr(A^-1 (B - Lambda2 I1^-1 Lambda1))
-        DRIC penalty  = 2 (tr(A^-1 (B + D1)) + D2 + D3)
+    Attributes
+    ----------
+    A
+        (p, p), minus the Jacobian of theta's equations m.
+    B
+        (p, p), the weighted score times the score s of the loss.
+    I1
+        (q, q), minus the Jacobian of alpha's equations.
+    I2
+        (r, r), the same for beta.
+    Lambda1
+        (q, p), minus the Jacobian of m in alpha, transposed.
+    Lambda2
+        (p, q), s times alpha's equations.
+    C1
+        (p, q), A^-1 (dm / d alpha) I1^-1.
+    C2
+        (p, r), A^-1 (dm / d beta) I2^-1.
+    D1
+        (p, p), the augmentation's score times s.
+    D2
+        The trace of C1 Lambda2'.
+    D3
+        The same for beta.
+
+    Notes
+    -----
+    IPWIC's penalty is 2 tr(A^-1 (B - Lambda2 I1^-1 Lambda1)), and DRIC's is
+    2 (tr(A^-1 (B + D1)) + D2 + D3).
     """
 
-    A: Any  # (p, p): minus the Jacobian of theta's equations m
-    B: Any  # (p, p): the IPW score times the score s of the loss
-    I1: Any  # (q, q): minus the Jacobian of alpha's equations
-    I2: Any  # (r, r): the same for beta
-    Lambda1: Any  # (q, p): minus the Jacobian of m in alpha, transposed
-    Lambda2: Any  # (p, q): s times alpha's equations
-    C1: Any  # (p, q): A^-1 (dm/d alpha) I1^-1
-    C2: Any  # (p, r): A^-1 (dm/d beta) I2^-1
-    D1: Any  # (p, p): the augmentation's score times s
-    D2: Any  # scalar: tr(C1 Lambda2')
-    D3: Any  # scalar: the same for beta
+    A: Any
+    B: Any
+    I1: Any
+    I2: Any
+    Lambda1: Any
+    Lambda2: Any
+    C1: Any
+    C2: Any
+    D1: Any
+    D2: Any
+    D3: Any
 
 
 def _place(block: str) -> tuple[bool, str]:

@@ -19,24 +19,40 @@ _LARGEST_OUTCOME = 1e70
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Data(Node):
-    """N units in H arms. A pytree, so a stack of data sets can be vmapped.
+    """The arrays of one study: N units in H arms.
 
-    With a `Density`, a row holds one dose or one period of a person, and has one design row.
+    It is a pytree, so a stack of data sets can be vmapped. With a `Density`, a row holds one dose
+    or one period of a person, and has one design row.
 
-    Attributes:
-        y: The outcome, (N,), or (N, k) for one with several parts.
-        treatment: Each unit's arm in 0..H-1, (N,). With a `Density`, whatever it takes as `a`.
-        x: Each unit's design row under every arm, (N, H, p). With a `Density`, (N, p).
-        z: The confounders, (N, s). Users' own models may take any pytree of per-unit arrays.
-        weights: Sampling weights, (N,).
-        cluster: Cluster labels, (N,).
-        observed: False where the outcome is missing, (N,). Needs a censoring model, or `id`.
-        offset: Added to a `Family`'s linear index; passed by keyword to other functions, (N,).
-        trials: Passed by keyword to the likelihood and the outcome model, (N,).
-        outcome_z: What the outcome model sees in place of `z`.
-        censoring_z: What the censoring model sees in place of `z` and the arm.
-        frequency: How many independent units each row stands for, (N,).
-        id: The person whom each row belongs to, (N,). A person's rows are in time order.
+    Parameters
+    ----------
+    y
+        The outcome, (N,), or (N, k) for one with several parts.
+    treatment
+        Each unit's arm, from 0 to H - 1, (N,). With a `Density`, whatever that takes as `a`.
+    x
+        The design row that each unit would have in every arm, (N, H, p). With a `Density`, (N, p).
+    z
+        The confounders, (N, s). Your own models may take any pytree of arrays with a row for each
+        unit.
+    weights
+        Sampling weights, (N,).
+    cluster
+        Cluster labels, (N,).
+    observed
+        False where the outcome is missing, (N,). It needs a censoring model, or `id`.
+    offset
+        Added to a `Family`'s linear index, and passed by keyword to other functions, (N,).
+    trials
+        Passed by keyword to the likelihood and the outcome model, (N,).
+    outcome_z
+        What the outcome model sees in place of `z`.
+    censoring_z
+        What the censoring model sees in place of `z` and the arm.
+    frequency
+        How many independent units each row stands for, (N,).
+    id
+        The person whom each row belongs to, (N,). A person's rows must be in time order.
     """
 
     y: Any

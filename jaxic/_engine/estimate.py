@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxic._base.documentation import with_options
 from jaxic._base.errors import InputError
+from jaxic._base.options import OF_CRITERIA
 from jaxic._base.status import Status
 from jaxic._base.types import Function, PyTree
 from jaxic._engine import inputs
@@ -21,14 +23,27 @@ from jaxic._runtime.trees import is_traced, one_row, to_numpy
 
 
 class Estimate(NamedTuple):
-    """A solution. `cov` and `influence` follow the order of `jax.flatten_util.ravel_pytree`."""
+    """A solution from `jaxic.estimate`. Flat arrays follow the order of JAX's `ravel_pytree`.
 
-    params: PyTree  # shaped like `init`; NaN unless `status` is OK
-    cov: Any  # (q, q)
-    influence: Any  # (N, q): the derivative of the estimate in each unit's case weight
+    Attributes
+    ----------
+    params
+        Shaped like `init`. It is NaN unless `status` is OK.
+    cov
+        The sandwich covariance, (q, q).
+    influence
+        The derivative of the estimate in each unit's case weight, (N, q).
+    status
+        A `Status` code.
+    """
+
+    params: PyTree
+    cov: Any
+    influence: Any
     status: Any
 
 
+@with_options(OF_CRITERIA)
 def estimate(
     psi: Function,
     init: PyTree,
@@ -38,11 +53,36 @@ def estimate(
     cluster: Any = None,
     optimizer: Any = None,
 ) -> Estimate:
-    """Solve `sum(psi(params, unit) for unit in data) == 0`.
+    """Solve estimating equations, and give their sandwich covariance.
 
-    `data` is a pytree of arrays with one row a unit, and `psi` returns one equation for each
-    parameter. A plain call computes in float64, returns NumPy, and turns to L-BFGS if Newton's
-    method fails. Under `jit` or `vmap` it needs JAX's x64 mode, and uses only `optimizer`.
+    A plain call computes in float64, returns NumPy, and turns to L-BFGS if Newton's method fails.
+    Under `jit` or `vmap` it needs JAX's x64 mode, and uses only `optimizer`.
+
+    Parameters
+    ----------
+    psi
+        `psi(params, unit)`, with one value for each parameter. Their sum over units is set to zero.
+    init
+        Start values of the parameters, as any pytree of arrays.
+    data
+        A pytree of arrays with a row for each unit.
+    weights
+        Sampling weights, (N,).
+    cluster
+        Cluster labels, (N,).
+
+    Returns
+    -------
+    Estimate
+        The solution.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import jaxic
+    >>> found = jaxic.estimate(lambda mean, y: y - mean, 0.0, np.array([1.0, 2.0, 6.0]))
+    >>> print(f"{found.params:.1f}")
+    3.0
     """
     psi = checked_function(psi, "psi")
     check_optimizer(optimizer)

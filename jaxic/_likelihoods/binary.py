@@ -106,8 +106,12 @@ _LINKS = {
 class Binomial(_Binary):
     """A 0/1 outcome or, if the data have trials, a count of successes.
 
-    With the log and identity links, coefficients are log risk ratios and risk differences. A
-    candidate fails if a fitted risk would leave (0, 1), and the outcome regressions stay logistic.
+    Parameters
+    ----------
+    link
+        `"logit"`, `"probit"`, `"cloglog"`, `"log"` or `"identity"`. With the last two, coefficients
+        are log risk ratios and risk differences. A candidate then fails if a fitted risk would
+        leave the range from 0 to 1, and the outcome regressions stay logistic.
     """
 
     def __init__(
@@ -123,7 +127,13 @@ class Binomial(_Binary):
 
 
 class LogitNormal(_Binary):
-    """A 0/1 outcome with probability E expit(eta + scale * N(0, 1)), as in the paper's study."""
+    """A 0/1 outcome whose log-odds are eta plus normal noise, as in the paper's study.
+
+    Parameters
+    ----------
+    scale
+        The standard deviation of the noise.
+    """
 
     def __init__(self, scale: float = 1.0) -> None:
         scale = check_between("scale", scale, 0, 2.5)

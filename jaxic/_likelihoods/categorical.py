@@ -37,7 +37,13 @@ def _multinomial(eta: Array) -> Array:
 
 
 class Multinomial(Categorical):
-    """Unordered categories. Index k is the log-odds of category k + 1 against category 0."""
+    """Unordered categories. Index k is the log-odds of category k + 1 against category 0.
+
+    Parameters
+    ----------
+    categories
+        How many there are. The outcome holds their codes, from 0.
+    """
 
     def __init__(self, categories: int) -> None:
         check_count("categories", categories, 2)
@@ -54,7 +60,13 @@ def _ordinal(eta: Array, extra: Any = None) -> Array:
 class Ordinal(Categorical):
     """Ordered categories with proportional odds: P(y > k) = expit(eta - c_k).
 
-    c_0 is zero, since eta has the intercept. The others are the extra parameters `cut`.
+    The threshold c_0 is zero, since eta has the intercept. The others are the extra parameters
+    `cut`.
+
+    Parameters
+    ----------
+    categories
+        How many there are. The outcome holds their codes, from 0.
     """
 
     def __init__(self, categories: int) -> None:

@@ -74,8 +74,12 @@ def _gaussian_outcome(spread_matters: bool) -> Family:
 class Gaussian(_LocationScale):
     """A normal outcome with mean eta.
 
-    By default every candidate shares one scale, from the weighted fit of the largest candidate.
-    A number fixes the scale, and `"estimate"` makes `log_scale` a parameter of each candidate.
+    Parameters
+    ----------
+    scale
+        The standard deviation. By default all candidates share one, from the weighted fit of the
+        largest. A number fixes it, and `"estimate"` makes its logarithm a parameter of each
+        candidate.
     """
 
     def __init__(self, scale: Estimated | None = None) -> None:
@@ -94,7 +98,16 @@ def _student_t(df: float, log_scale: Any, y: Array, eta: Array) -> Array:
 
 
 class StudentT(_LocationScale):
-    """A Student t outcome centred on eta, with fixed degrees of freedom."""
+    """A Student t outcome that is centred on eta.
+
+    Parameters
+    ----------
+    df
+        The degrees of freedom, which are fixed.
+    scale
+        The spread. A number fixes it, and `"estimate"` makes its logarithm a parameter of each
+        candidate.
+    """
 
     def __init__(self, df: float = 4.0, scale: Estimated = "estimate") -> None:
         df = check_between("df", df, 0, math.inf)
@@ -107,7 +120,14 @@ def _gamma(log_shape: Any, y: Array, eta: Array) -> Array:
 
 
 class Gamma(_Dispersed):
-    """A positive outcome with mean exp(eta) and variance mean^2 / shape."""
+    """A positive outcome with mean exp(eta).
+
+    Parameters
+    ----------
+    shape
+        The variance is the squared mean over this. A number fixes it, and `"estimate"` makes its
+        logarithm a parameter of each candidate.
+    """
 
     def __init__(self, shape: Estimated = "estimate") -> None:
         start = Bound(_log, 0.0)
@@ -136,7 +156,11 @@ def _beta_nodes(fixed: float | None, eta: Array, extra: Array) -> tuple[Array, A
 class Beta(_Dispersed):
     """A share strictly between 0 and 1, with mean expit(eta).
 
-    Its variance is mean (1 - mean) / (1 + precision).
+    Parameters
+    ----------
+    precision
+        The variance is mean (1 - mean) / (1 + precision). A number fixes it, and `"estimate"` makes
+        its logarithm a parameter of each candidate.
     """
 
     def __init__(self, precision: Estimated = "estimate") -> None:
@@ -154,7 +178,14 @@ def _negative_binomial(log_size: Any, y: Array, eta: Array) -> Array:
 
 
 class NegativeBinomial(_Dispersed):
-    """A count with mean exp(eta) and variance mean + mean^2 / size."""
+    """A count with mean exp(eta), which varies more than a Poisson count.
+
+    Parameters
+    ----------
+    size
+        The variance is mean + mean^2 / size. A number fixes it, and `"estimate"` makes its
+        logarithm a parameter of each candidate.
+    """
 
     def __init__(self, size: Estimated = "estimate") -> None:
         options = {"support": "count", "start_eta": Bound(_log, 0.5), "name": "negative_binomial"}

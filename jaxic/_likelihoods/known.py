@@ -17,10 +17,15 @@ from jaxic._runtime.trees import Node
 
 
 class KnownOutcome(Node):
-    """Each unit's predicted mean outcome under every arm, (N, H), made without that unit.
+    """Predictions of the outcome that you made elsewhere.
 
-    `fit` and `select` also take a mapping from each arm's label to a column name. The predictions
-    count as known, so they must be cross-fitted. With trials or an offset, they include those.
+    They count as known, so each must come from a model that was fitted without that unit.
+
+    Parameters
+    ----------
+    means
+        Each unit's mean under every arm, (N, H), with any trials or offset included. `fit` and
+        `select` also take a mapping from each arm's label to a column name.
     """
 
     _traced = ("means",)

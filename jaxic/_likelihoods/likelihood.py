@@ -17,9 +17,15 @@ from jaxic._runtime.trees import Node
 
 
 class Likelihood(Node):
-    """`log_f(theta, y, x)`, the log-density of one outcome given one arm's design row.
+    """Your own model to select within, of any form.
 
-    `init` is any pytree of start values. A mask holds some of its entries at zero.
+    Parameters
+    ----------
+    log_f
+        `log_f(theta, y, x)`, the log-density of one outcome given one arm's design row, written
+        with `jax.numpy`.
+    init
+        Start values of theta, as any pytree of arrays. A mask holds some of its entries at zero.
     """
 
     _traced = ("init",)

@@ -18,15 +18,23 @@ from jaxic._runtime.trees import Node, by_shapes
 
 
 class Outcome(Node):
-    """`log_p(beta, y, x, z, arm)`, the outcome's log-density in one arm given the confounders.
+    """Your own model of the outcome given the confounders, for the doubly robust criteria.
 
-    Args:
-        log_p: `x` is that arm's full design row, whatever the candidate.
-        init: Any pytree of start values.
-        support: `"real"`, `"positive"`, `"count"`, an `Interval`, or a list of the possible values.
-        expected: `expected(theta, beta, x, z, arm)`, the expectation of the likelihood under
-            `log_p` in closed form. It replaces the quadrature.
-        nodes: How many quadrature nodes each expectation uses.
+    Parameters
+    ----------
+    log_p
+        `log_p(beta, y, x, z, arm)`, the log-density of one outcome in one arm. `x` is that arm's
+        full design row, whatever the candidate.
+    init
+        Start values of the parameters, as any pytree of arrays.
+    support
+        The outcome's range: `"real"`, `"positive"`, `"count"`, an `Interval`, or a list of the
+        possible values.
+    expected
+        `expected(theta, beta, x, z, arm)`, the mean of the log-likelihood under `log_p` in closed
+        form. It replaces the numerical integral.
+    nodes
+        How many points that integral uses.
     """
 
     _traced = ("init",)

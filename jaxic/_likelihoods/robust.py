@@ -50,9 +50,16 @@ def _density_power(power: float, log_density: Array, log_integral: Array) -> Arr
 
 
 class DensityPower(Robust):
-    """The density-power loss, f^power / power - integral(f^(1 + power)) / (1 + power).
+    """A loss that resists outliers, from the density-power divergence.
 
-    A larger power resists outliers more, and is less efficient without them.
+    For a density f it is f^power / power - integral(f^(1 + power)) / (1 + power).
+
+    Parameters
+    ----------
+    family
+        The family to make robust, or its name.
+    power
+        A larger one resists outliers more, and is less efficient without them.
     """
 
     def __init__(self, family: str | Family, power: float = 0.5) -> None:
@@ -64,7 +71,17 @@ def _gamma_divergence(power: float, log_density: Array, log_integral: Array) -> 
 
 
 class GammaDivergence(Robust):
-    """The gamma loss, f^power / (power * integral(f^(1 + power))^(power / (1 + power)))."""
+    """A loss that resists outliers, from the gamma divergence.
+
+    For a density f it is f^power / (power * integral(f^(1 + power))^(power / (1 + power))).
+
+    Parameters
+    ----------
+    family
+        The family to make robust, or its name.
+    power
+        A larger one resists outliers more, and is less efficient without them.
+    """
 
     def __init__(self, family: str | Family, power: float = 0.5) -> None:
         super().__init__(family, power, _gamma_divergence)

@@ -14,10 +14,18 @@ from jaxic._runtime.precision import as_float
 
 @dataclasses.dataclass(frozen=True)
 class Interval:
-    """A density between two ends, either of which may be infinite, with point masses.
+    """The range of an outcome that has a density between two ends, and perhaps point masses.
 
-    At a value in `masses`, the log-density gives the log-probability of that value. A Tobit
-    outcome has the support `Interval(0, np.inf, masses=[0])`.
+    A Tobit outcome has `Interval(0, np.inf, masses=[0])`.
+
+    Parameters
+    ----------
+    low
+        The lower end, which may be minus infinity.
+    high
+        The upper end, which may be infinity.
+    masses
+        Values at which the log-density gives a log-probability.
     """
 
     low: float

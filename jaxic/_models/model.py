@@ -21,21 +21,30 @@ from jaxic._weighting.protocol import AbstractWeighting
 class Model(Node):
     """A likelihood to select within, and the nuisance models that remove confounding.
 
-    Attributes:
-        likelihood: A `Likelihood` or a `Family`.
-        propensity: A `Propensity` or `KnownPropensity`, or `"logit"`, `"probit"` or `"balance"`
-            on an intercept and `z`. For a dose or a history, a `Density`.
-        outcome: An `Outcome` or `KnownOutcome`, or `"regression"` for a `Family`'s own regression
-            in each arm on an intercept, `z` and `x`. Only the doubly robust estimator uses it.
-        target: `"ATE"`, `"ATT"` (arm 1), `"ATU"` (the other arms), `"ATO"`, or d, the factor by
-            which each arm is scaled in the target population.
-        censoring: A model of `Data.observed`: `"logit"`, `"probit"`, or a `Propensity` over
-            (missing, observed).
-        stabilize: Multiply each weight by the share of units observed in its arm. With a
-            `Density`, this is the numerator's `Density`.
-        truncate: Hold every propensity between this and one minus this. With a `Density`, hold
-            the weights between those quantiles of theirs.
-        optimizer: An optax optimiser, or `"lbfgs"`, to run before Newton's method.
+    Parameters
+    ----------
+    likelihood
+        A `Likelihood` or a `Family`.
+    propensity
+        A `Propensity`, a `KnownPropensity`, or `"logit"`, `"probit"` or `"balance"` on an intercept
+        and `z`. For a dose or a history, a `Density`.
+    outcome
+        An `Outcome`, a `KnownOutcome`, or `"regression"` for a `Family`'s own regression in each
+        arm on an intercept, `z` and `x`. Only the doubly robust estimator uses it.
+    target
+        `"ATE"`, `"ATT"` (arm 1), `"ATU"` (the other arms), `"ATO"`, or a vector that says how many
+        times each arm's members count in the target population.
+    censoring
+        A model of `Data.observed`: `"logit"`, `"probit"`, or a `Propensity` over the two classes
+        missing and observed.
+    stabilize
+        Whether to multiply each weight by the share of units that are observed in its arm. With a
+        `Density`, it is the numerator's `Density`.
+    truncate
+        Hold every propensity between this and one minus this. With a `Density`, hold the weights
+        between those quantiles of theirs.
+    optimizer
+        An optax optimiser, or `"lbfgs"`, to run before Newton's method.
     """
 
     likelihood: Likelihood | Family

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from jaxic._base.choices import Criterion, Estimator, Risk, SmallSample
+from jaxic._base.documentation import with_options
 from jaxic._base.errors import FitError, InputError, check_count, spell_checked, warn
 from jaxic._base.method import Method, checked_method
+from jaxic._base.options import OF_ARRAYS, OF_CRITERIA
 from jaxic._base.status import Status
 from jaxic._criteria.candidate import Score
 from jaxic._criteria.masks import flat_masks
@@ -33,6 +35,7 @@ _COVARIANCE_BYTES = 2**28
 
 @spell_checked
 @in_float64
+@with_options(OF_CRITERIA, OF_ARRAYS)
 def score(
     model: Model,
     data: Data,
@@ -45,17 +48,41 @@ def score(
     cov: bool | None = None,
     chunk_size: int | None = None,
 ) -> Score:
-    """Score M candidates in float64, fitting the nuisance models once. Returns NumPy arrays.
+    """Score many candidates, fitting the nuisance models once.
 
-    Args:
-        masks: (M, p), true where a parameter is free; or a pytree like theta with a leading axis.
-        estimator: For QICw, `"ipw"` (the default) or `"dr"`.
-        cov: Whether to return covariance matrices. By default they are returned unless together
-            they pass 256 MB; `Score.cov` is then None.
-        chunk_size: Candidates in one call of the compiled program. By default, from its memory.
+    It computes in float64 whatever JAX's settings are.
 
-    Raises:
-        FitError: If a nuisance model fails. A candidate that fails gets a `Status` instead.
+    Parameters
+    ----------
+    cov
+        Whether to return covariance matrices. By default they are returned unless together they
+        pass 256 MB, and `Score.cov` is then None.
+    chunk_size
+        How many candidates go in one call of the compiled program. By default it follows from the
+        device's memory.
+
+    Returns
+    -------
+    Score
+        Of NumPy arrays, with a row for each candidate.
+
+    Raises
+    ------
+    FitError
+        If a nuisance model fails. A candidate that fails gets a `Status` instead.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import jaxic
+    >>> rng = np.random.default_rng(0)
+    >>> z = rng.normal(size=(200, 1))
+    >>> arm = rng.logistic(size=200) < z[:, 0]
+    >>> x = np.broadcast_to([[1.0, 0.0], [1.0, 1.0]], (200, 2, 2))
+    >>> data = jaxic.Data(arm + z[:, 0] + rng.normal(size=200), arm, x, z)
+    >>> model = jaxic.Model(jaxic.Gaussian(), outcome="regression")
+    >>> print(jaxic.score(model, data, [[1, 0], [1, 1]]).value.argmin())
+    1
     """
     method = checked_method(criterion, estimator, risk, small_sample)
     if chunk_size is not None:
@@ -72,6 +99,7 @@ def score(
 
 @spell_checked
 @in_float64
+@with_options(OF_CRITERIA, OF_ARRAYS)
 def matrices(
     model: Model,
     data: Data,
@@ -80,7 +108,13 @@ def matrices(
     *,
     risk: Risk = "target",
 ) -> Matrices:
-    """The paper's matrices for one candidate, under the estimator that `criterion` uses."""
+    """The paper's matrices for one candidate, under the estimator that the criterion uses.
+
+    Returns
+    -------
+    Matrices
+        Of NumPy arrays.
+    """
     method = checked_method(criterion, risk=risk)
     bound, units, mask = _bound(model, data, mask, method, batched=False)
     return free_matrices(_fitted(exact_job(bound, units, method, 1)), mask)

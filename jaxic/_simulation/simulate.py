@@ -9,7 +9,9 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxic._base.choices import Risk, SmallSample
+from jaxic._base.documentation import with_options
 from jaxic._base.errors import InputError, check_choice, check_count, spell_checked, warn
+from jaxic._base.options import OF_ARRAYS, OF_CRITERIA
 from jaxic._base.status import Status, commonest
 from jaxic._base.types import Function
 from jaxic._models.model import Model
@@ -30,6 +32,7 @@ _PROBED = 4
 
 @spell_checked
 @in_float64
+@with_options(OF_CRITERIA, OF_ARRAYS)
 def simulate(
     generate: Function,
     model: Model | Function,
@@ -50,31 +53,69 @@ def simulate(
     executor: Executor | None = None,
     checkpoint: str | Path | None = None,
 ) -> Study:
-    """Repeat a selection on generated data. Replication r depends on `seed` and r alone.
+    """Repeat a selection on generated data.
 
-    Args:
-        generate: `generate(key)`, written in JAX, returns a `Data`. With a grid, it also gets each
-            setting as a keyword, as a traced float unless it is static.
-        model: A `Model`, or a function from the settings to one.
-        masks: The M candidates, as for `score`.
-        criteria: Names from `"dric"`, `"ipwic"`, `"adric"`, `"qicw"` and `"qicw_dr"`; or a
-            mapping from labels to options: `{"mine": {"criterion": "dric", "risk": "observed"}}`.
-        grid: A mapping from each setting to its values, which are crossed; or a list of points.
-        static: The settings that are passed as plain Python values, of any type. They may set a
-            shape, or be labels.
-        rng: With `"numpy"`, `generate(rng)` gets a `numpy.random.Generator` and plain settings. For
-            the fitted sample of replication r, that is `numpy.random.default_rng([seed, r])`.
-        statistic: `statistic(score, data)`, written in JAX, is kept for each chosen model.
-        risk: The default for every criterion.
-        small_sample: The default for every criterion.
-        risk_propensity: The propensity that weights the excess risk, or a function from the
-            settings to it. By default, the limit of the model's own. If that model is wrong, pass
-            the true `KnownPropensity` to measure the risk in the true target population.
-        test_samples: Fresh samples on which each replication's bias and risk are measured. With 0,
-            they are not measured.
-        chunk_size: Replications in one call of the compiled program. By default, from its memory.
-        executor: Runs the chunks, in other processes or on other machines.
-        checkpoint: A folder that keeps finished chunks, so that the same call resumes the study.
+    Replication r depends on `seed` and r alone.
+
+    Parameters
+    ----------
+    generate
+        `generate(key)`, written in JAX, returns a `Data`. With a grid, it also gets each setting as
+        a keyword, which is a traced float unless it is static.
+    model
+        A `Model`, or a function from the settings to one.
+    criteria
+        Names from `"dric"`, `"ipwic"`, `"adric"`, `"qicw"` and `"qicw_dr"`. Or a mapping from
+        labels to options, as in `{"mine": {"criterion": "dric", "risk": "observed"}}`, which
+        override `risk` and `small_sample`.
+    replications
+        How many samples to draw at each setting.
+    seed
+        The seed that they are drawn with.
+    grid
+        A mapping from each setting to its values, which are crossed. Or a list of points.
+    static
+        The settings that are passed as plain Python values, of any type. They may set a shape, or
+        be labels.
+    rng
+        With `"numpy"`, `generate(rng)` gets a `numpy.random.Generator` and plain settings. For the
+        fitted sample of replication r, that is `numpy.random.default_rng([seed, r])`.
+    statistic
+        `statistic(score, data)`, written in JAX, is kept for each chosen model.
+    risk_propensity
+        The propensity that weights the excess risk, or a function from the settings to it. By
+        default it is the limit of the model's own. If that model is wrong, pass the true
+        `KnownPropensity`, to measure the risk in the true target population.
+    test_samples
+        How many fresh samples each replication's bias and risk are measured on. With 0, they are
+        not measured.
+    chunk_size
+        How many replications go in one call of the compiled program. By default it follows from the
+        device's memory.
+    executor
+        A `concurrent.futures.Executor` that runs the chunks, in other processes or on other
+        machines.
+    checkpoint
+        A folder that keeps finished chunks, so that the same call resumes the study.
+
+    Returns
+    -------
+    Study
+        Every replication's results, with tables and plots.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import jaxic
+    >>> def trial(rng):
+    ...     arm = np.arange(100) % 2
+    ...     x = np.broadcast_to([[1.0, 0.0], [1.0, 1.0]], (100, 2, 2))
+    ...     return jaxic.Data(0.5 * arm + rng.normal(size=100), arm, x)
+    >>> model = jaxic.Model(jaxic.Gaussian(1.0), jaxic.KnownPropensity(0.5))
+    >>> options = {"rng": "numpy", "test_samples": 0}
+    >>> study = jaxic.simulate(trial, model, [[1, 0], [1, 1]], ["ipwic"], 200, **options)
+    >>> print(study.selected["ipwic"].mean())
+    0
     """
     check_count("replications", replications)
     check_count("seed", seed, 0)

@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxic._base.documentation import with_options
 from jaxic._base.errors import InputError, check_between, listing
+from jaxic._base.options import OF_RESULTS, OF_STUDIES
 from jaxic._base.status import Status
 from jaxic._report.studies import across_grid
 from jaxic._simulation.results import Results
@@ -24,23 +26,21 @@ _ESTIMATE_COLUMNS = ("parameter", "truth", "sd", "mean_se", "rmse", "coverage")
 class Study:
     """R replications of a selection among M candidates, from `jaxic.simulate`.
 
-    Each array attribute is a dict by criterion. With a grid, its arrays have one more axis in
-    front, over `settings`.
+    Each array comes in a dict, by criterion. With a grid, it has one more axis in front, over
+    `settings`.
 
-    Attributes:
-        selected: (R,), the candidate chosen, or -1 where every candidate failed.
-        value: (R, M), the criterion.
-        penalty: (R, M); NaN where a candidate failed.
-        status: (R, M), `Status` codes.
-        bias: (R, M), the loss on fresh data less the loss on the fitted data. Its mean is what
-            the penalty estimates.
-        excess_risk: (R, M), the risk a unit above that of the largest candidate's limit.
-        theta: (R, p), the chosen model's estimates, flat: zero where it leaves a term out, and NaN
-            where every candidate failed.
-        bse: (R, p), their standard errors.
-        statistic: What `statistic` returned for the chosen model, as floats, with R in front. It
-            is NaN where every candidate failed.
-        settings: The grid's points, in order.
+    Attributes
+    ----------
+    selected
+        (R,), the candidate that was chosen, or -1 where every candidate failed.
+    value
+        (R, M), the criterion.
+    penalty
+        (R, M), which is NaN where a candidate failed.
+    status
+        (R, M), `Status` codes.
+    settings
+        The grid's points, in order.
     """
 
     def __init__(
@@ -63,22 +63,29 @@ class Study:
 
     @functools.cached_property
     def bias(self) -> dict[str, np.ndarray]:
+        """(R, M), the loss on fresh data less that on the fitted data. The penalty estimates its
+        mean.
+        """
         return self._by_criterion(self._results["bias"])
 
     @functools.cached_property
     def excess_risk(self) -> dict[str, np.ndarray]:
+        """(R, M), the loss a unit on fresh data, above that of the largest candidate's limit."""
         return self._by_criterion(self._results["excess_risk"])
 
     @functools.cached_property
     def theta(self) -> dict[str, np.ndarray]:
+        """(R, p), the chosen model's estimates: zero for a term left out, and NaN if all failed."""
         return self._by_criterion(self._computed.estimates("theta"))
 
     @functools.cached_property
     def bse(self) -> dict[str, np.ndarray]:
+        """(R, p), the standard errors of `theta`."""
         return self._by_criterion(self._computed.estimates("bse"))
 
     @functools.cached_property
     def statistic(self) -> dict[str, Any]:
+        """What `statistic` returned for the chosen model, as floats: NaN where all failed."""
         failed = self._selected[..., None] < 0
         flat = self._by_criterion(np.where(failed, np.nan, self._computed.estimates("statistic")))
         return {name: self._computed.as_statistic(values) for name, values in flat.items()}
@@ -110,7 +117,14 @@ class Study:
         return _frame(rows)
 
     def summary(self) -> pd.DataFrame:
-        """One row for each setting and criterion: the chosen model's excess risk, and failures."""
+        """How each criterion did.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each setting and criterion, with the chosen model's excess risk, and the
+            failures.
+        """
         rows = []
         for labels, selected, arrays in self._cells():
             ok = np.flatnonzero(selected >= 0)
@@ -120,15 +134,18 @@ class Study:
             )
         return _frame(rows)
 
+    @with_options(OF_RESULTS, OF_STUDIES)
     def estimates(self, truth: Any, alpha: float = 0.05) -> pd.DataFrame:
-        """One row for each setting, criterion and parameter, without the failed replications.
+        """How near the chosen model's estimates came to the truth.
 
-        `truth` gives named parameters by name, as a dict or a series, and any others in their
-        order. It may leave some out. If it varies, it is a function of the settings, or a dict
-        with an entry for each value of one setting.
+        Failed replications are left out. A term that was not chosen has the estimate zero with no
+        error, so its interval covers only a truth of zero.
 
-        `bias` and `coverage` have Monte Carlo standard errors. A term that is left out has the
-        estimate zero with no error, so its interval covers only a truth of zero.
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each setting, criterion and parameter, with its `bias`, `sd`, `mean_se`,
+            `rmse` and `coverage`. Bias and coverage have Monte Carlo standard errors.
         """
         critical = NormalDist().inv_cdf(1 - check_between("alpha", alpha, 0, 1) / 2)
         rows = []
@@ -152,31 +169,52 @@ class Study:
             table["parameter"] = _frame([{"p": row["parameter"]} for row in rows], object)["p"]
         return table
 
+    @with_options(OF_RESULTS, OF_STUDIES)
     def plot_selection(
         self, candidate: int | None = None, *, x: str | None = None, ax: Any = None
     ) -> Any:
-        """How often each criterion chose a candidate, by default each in a panel of its own.
+        """Draw how often each criterion chose a candidate.
 
-        Every plot runs along the setting `x`, by default the first that varies, with a panel for
-        each value of the others. The bars are 95% Monte Carlo intervals.
+        Returns
+        -------
+        numpy.ndarray
+            The matplotlib axes, or the one of them if there is one panel. Bars are 95% Monte Carlo
+            intervals.
         """
         table = self._of("candidate", candidate, self.table)
         return self._plot(table, "selection_rate", "Selection rate", x, ax, panels=["candidate"])
 
+    @with_options(OF_RESULTS, OF_STUDIES)
     def plot_penalty(
         self, candidate: int | None = None, *, x: str | None = None, ax: Any = None
     ) -> Any:
-        """The mean penalty beside the true bias that it estimates."""
+        """Draw the mean penalty, beside the true bias that it estimates.
+
+        Returns
+        -------
+        numpy.ndarray
+            The matplotlib axes, or the one of them if there is one panel. Bars are 95% Monte Carlo
+            intervals.
+        """
         table = self._of("candidate", candidate, self._measured(self.table, "bias"))
         return self._plot(
             table, "penalty", "Mean penalty", x, ax, panels=["candidate"], beside="bias"
         )
 
+    @with_options(OF_RESULTS, OF_STUDIES)
     def plot_risk(self, *, x: str | None = None, ax: Any = None) -> Any:
-        """The chosen model's excess risk."""
+        """Draw the chosen model's excess risk.
+
+        Returns
+        -------
+        numpy.ndarray
+            The matplotlib axes, or the one of them if there is one panel. Bars are 95% Monte Carlo
+            intervals.
+        """
         table = self._measured(self.summary(), "excess_risk")
         return self._plot(table, "excess_risk", "Excess risk per unit", x, ax)
 
+    @with_options(OF_RESULTS, OF_STUDIES)
     def plot_coverage(
         self,
         truth: Any,
@@ -186,7 +224,14 @@ class Study:
         alpha: float = 0.05,
         ax: Any = None,
     ) -> Any:
-        """How often the chosen model's interval covers the truth."""
+        """Draw how often the chosen model's interval covers the truth.
+
+        Returns
+        -------
+        numpy.ndarray
+            The matplotlib axes, or the one of them if there is one panel. Bars are 95% Monte Carlo
+            intervals.
+        """
         table = self._of("parameter", parameter, self.estimates(truth, alpha))
         label, names = (
             f"Coverage of the {100 * (1 - alpha):g}% interval",

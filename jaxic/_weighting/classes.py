@@ -36,10 +36,17 @@ VANISHING = 1e-6
 
 
 class Propensity(Node):
-    """`log_e(alpha, z)`, one unit's log-probability of each arm.
+    """Your own model of which arm a unit is in.
 
-    alpha is fitted by maximum likelihood from the pytree `init`. With `equations(alpha, z, arm)`,
-    which returns one value for each parameter, it solves their sum instead.
+    Parameters
+    ----------
+    log_e
+        `log_e(alpha, z)`, one unit's log-probability of each arm, given its confounders.
+    init
+        Start values of the parameters, as any pytree of arrays.
+    equations
+        `equations(alpha, z, arm)`, with one value for each parameter. If it is given, alpha sets
+        their sum to zero. Otherwise alpha maximises the likelihood.
     """
 
     _traced = ("init",)

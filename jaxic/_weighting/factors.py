@@ -25,9 +25,15 @@ from jaxic._weighting.protocol import NuisanceFit
 
 
 class Density(Node):
-    """`log_e(alpha, a, z)`, the log-probability or log-density of the treatment `a` on one row.
+    """Your own model of a dose, or of one decision in a treatment history.
 
-    alpha is fitted by maximum likelihood over all rows, from the pytree `init`.
+    Parameters
+    ----------
+    log_e
+        `log_e(alpha, a, z)`, the log-probability or log-density of the treatment `a` on one row.
+        The parameters alpha are fitted by maximum likelihood.
+    init
+        Start values of the parameters, as any pytree of arrays.
     """
 
     _traced = ("init",)

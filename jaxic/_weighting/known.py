@@ -20,12 +20,15 @@ from jaxic._weighting.protocol import NuisanceFit, Params
 
 
 class KnownPropensity(Node):
-    """Assignment probabilities that are known, as in a trial.
+    """Chances of each arm that are known, as in a trial.
 
-    `probabilities` has shape (N, H), or (H,) if they are the same for every unit, or is a function
-    from one unit's `z` to shape (H,). With two arms, shape (N,) or one number gives arm 1's.
-    `fit` and `select` also take the name of the column that holds the treated arm's probability,
-    or a mapping from each arm's label to a column name or a number.
+    Parameters
+    ----------
+    probabilities
+        An array of shape (N, H), or (H,) if every unit has the same, or a function from one unit's
+        `z` to shape (H,). With two arms, shape (N,) or one number gives arm 1's. `fit` and `select`
+        also take the name of the column that holds the treated arm's, or a mapping from each arm's
+        label to a column name or a number.
     """
 
     _traced = ("probabilities",)

@@ -17,36 +17,50 @@ __all__ = ["lalonde", "nhefs", "nhefs_dose", "nhefs_months", "nhefs_survival", "
 
 
 def lalonde() -> pd.DataFrame:
-    """445 men in the National Supported Work experiment (LaLonde 1986; Dehejia and Wahba 1999).
+    """Men in the National Supported Work experiment (LaLonde 1986; Dehejia and Wahba 1999).
 
-    `treat` is job training and `re78` is earnings in 1978. `u74` and `u75` mark zero earnings in
-    1974 and 1975.
+    Returns
+    -------
+    pandas.DataFrame
+        445 rows. `treat` is job training and `re78` is earnings in 1978. `u74` and `u75` mark zero
+        earnings in 1974 and 1975.
     """
     return _read("lalonde.csv")
 
 
 def nhefs() -> pd.DataFrame:
-    """1,629 smokers in the NHEFS, as in Hernán and Robins' *Causal Inference: What If*.
+    """Smokers in the NHEFS, as in Hernán and Robins' *Causal Inference: What If*.
 
-    `qsmk` is quitting, and `wt82_71` is weight gain in kg. It is missing for 63 people; the book
-    analyses the other 1,566 except where it weights for censoring.
+    Returns
+    -------
+    pandas.DataFrame
+        1,629 rows. `qsmk` is quitting, and `wt82_71` is weight gain in kg. That is missing for 63
+        people, whom the book leaves out except where it weights for censoring.
     """
     return _read("nhefs.csv")
 
 
 def nhefs_dose() -> pd.DataFrame:
-    """The 1,162 of them who smoked at most 25 cigarettes a day and were weighed again.
+    """Those in `nhefs` who smoked at most 25 cigarettes a day and were weighed again.
 
-    The dose `smkintensity82_71` is the change in cigarettes a day, as in the book's program 12.4.
+    Returns
+    -------
+    pandas.DataFrame
+        1,162 rows. The dose `smkintensity82_71` is the change in cigarettes a day, as in the book's
+        program 12.4.
     """
     people = _followed_up().query("wt82_71.notna() and smokeintensity <= 25")
     return people.drop(columns="months").reset_index(drop=True)
 
 
 def nhefs_months() -> pd.DataFrame:
-    """All 1,629 people, with a row for each `month` alive from 0 to 119: 176,764 rows.
+    """Everybody in `nhefs`, with a row for each `month` alive from 0 to 119.
 
-    `seqn` is the person, and `event` is 1 in the month of death, as in the book's chapter 17.
+    Returns
+    -------
+    pandas.DataFrame
+        176,764 rows. `seqn` is the person, and `event` is 1 in the month of death, as in the book's
+        chapter 17.
     """
     people = _followed_up().drop(columns=["wt82_71", "smkintensity82_71"])
     rows = people.loc[people.index.repeat(people["months"])].reset_index(drop=True)
@@ -56,9 +70,12 @@ def nhefs_months() -> pd.DataFrame:
 
 
 def nhefs_survival() -> pd.DataFrame:
-    """The same 1,629 people, with one row each.
+    """Everybody in `nhefs`, with their time to death.
 
-    `years` is the time to `death`, or 10 for those who were alive at the end of 1992.
+    Returns
+    -------
+    pandas.DataFrame
+        1,629 rows. `years` is the time to `death`, or 10 for those who outlived the follow-up.
     """
     people = _followed_up().drop(columns=["wt82_71", "smkintensity82_71"])
     return people.assign(years=people.pop("months") / 12)

@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import jaxic
+from examples import threshold
 from jaxic._designs import regimes
 
 RULES = {"never": 0, "when ill": "x > 0", "late": [0, 0, 1]}
@@ -220,3 +221,9 @@ def test_a_rule_may_read_the_last_outcome():
     rows = ROWS.assign(before=ROWS.groupby("person")["y"].shift())
     rules = [{"never": 0, "react": text} for text in ("lag(y) > 0", "before.fillna(0) > 0")]
     assert_same_fit(*(quiet_fit("y ~ regime", rows, regimes=each) for each in rules))
+
+
+@pytest.mark.long
+def test_the_example_chooses_a_threshold_that_is_nearly_the_best():
+    risks = threshold.main()
+    assert risks["truth"][risks["estimate"].idxmin()] < risks["truth"].min() + 0.01

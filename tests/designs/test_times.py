@@ -16,6 +16,7 @@ from lifelines import AalenJohansenFitter, CoxPHFitter, KaplanMeierFitter
 from numpy.testing import assert_allclose
 
 import jaxic
+from examples import nhefs_times
 from examples.lifetimes import clinic, lifetimes, true_risk
 
 PEOPLE, VISITS = lifetimes(500, censored=True), clinic(400)
@@ -210,7 +211,7 @@ def test_the_bootstrap_agrees_with_the_delta_method():
         {"propensity": jaxic.KnownPropensity(0.4), "cluster": "site"},
         {"small_sample": "loo", "target": "ATU", "weights": "w"},
     ],
-    ids=str,
+    ids=["balance", "truncate", "known", "loo"],
 )
 def test_the_weights_are_those_of_arms_at_one_time(options):
     frame = PEOPLE.assign(site=PEOPLE.index // 5, w=1 + PEOPLE["old"])
@@ -277,3 +278,8 @@ def test_missing_times_are_dropped_and_counted():
     assert_same_fit(result, fit(PEOPLE[3:]))
     with pytest.raises(jaxic.InputError, match="outside follow-up"):
         result.survival(times=[6])
+
+
+@pytest.mark.long
+def test_the_example_finds_that_age_predicts_death():
+    assert "age" in nhefs_times.main().best.terms
