@@ -46,7 +46,6 @@ LONG_CASES = {
     "test_ctrl_c_ends_without_a_crash": ["script compiling", "script searching"],
     "test_family": ["student t", "cloglog", "logit-normal", "probit", "estimated scale"],
     "test_means_on_a_support": ["beta"],
-    "test_python_blocks_run": ["custom-models.md", "exposures.md", "simulation.md"],
     "test_robust_loss": ["sum", "quadrature of a user's family"],
     "test_several_devices_give_the_results_of_one": ["long jobs"],
     "test_targets": ["[1, 1]-ipwic", "[1, 1]-dric"],

@@ -1,29 +1,29 @@
-"""The manual's code runs, and its links lead somewhere."""
+"""The manual's links lead somewhere. `docs/refresh.py` runs its code."""
 
 import re
 import shlex
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, python
 
 import jaxic
 from jaxic._cli.main import main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_blocks_run(page, capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {})
-    printed = capsys.readouterr().out
-    assert printed
-    if page.name == "README.md":
-        assert printed.strip() == blocks(page, "text")[0].strip()
+def test_stale_output_is_noticed_and_rewritten(tmp_path):
+    (page := tmp_path / "page.md").write_text(
+        "```python\nprint(1 / 8)\n```\n\n```text\n0.250\n```\n"
+    )
+    with pytest.raises(AssertionError, match="now prints"):
+        python("docs/refresh.py", "--check", page)
+    python("docs/refresh.py", page)
+    assert blocks(page, "text") == ["0.125\n"]
 
 
 def test_the_command_line_example_runs(tmp_path, monkeypatch):
@@ -40,12 +40,14 @@ def test_links(page):
         assert target.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [
+                re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings
+            ]
 
 
-def test_the_interface_page_lists_every_export():
-    page = (ROOT / "docs" / "interface.md").read_text()
-    assert [name for name in jaxic.__all__ if not re.search(rf"`{name}\b", page)] == []
+def test_the_reference_page_lists_every_export():
+    page = (ROOT / "docs" / "reference.md").read_text()
+    assert [name for name in jaxic.__all__ if not re.search(rf"jaxic\.{name}\b", page)] == []
 
 
 def test_ci_runs_the_readmes_test_command():

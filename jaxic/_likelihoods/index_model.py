@@ -159,7 +159,9 @@ class IndexModel(AbstractLikelihood):
     def start(self, units: Units, weights: Array) -> tuple[Array, Array]:
         params = self.start_on(units, units.own_x, weights)
         size = self.indices * units.x.shape[-1] + self.n_extra
-        return jax.lax.stop_gradient(params[:size]), params[size:]
+        # XLA aborts on an empty slice of a constant.
+        constants = params[size:] if size < len(params) else jnp.zeros(0)
+        return jax.lax.stop_gradient(params[:size]), constants
 
     def start_on(self, units: Units, x: Array, weights: Array) -> Array:
         """Start values of the coefficients of `x`, and then of every extra parameter."""

@@ -72,7 +72,7 @@ def anticipated(job: Job) -> Prepared:
 def fit_shared(job: Job) -> Prepared:
     """The nuisance fits and the largest candidate, with more quadrature nodes if need be."""
     found, earlier = _with_rescue(job), None
-    while int(found.problem.status) == Status.INACCURATE_QUADRATURE:
+    while int(found.problem.status) == Status.INACCURATE_QUADRATURE and not _outcome_limit(found):
         error, incurable = map(float, found.problem.accuracy)
         attempt = (found.job.model.nodes, error, incurable)
         if (nodes := _more_nodes(found.job, attempt, earlier)) is None:
@@ -90,7 +90,8 @@ def _with_rescue(job: Job) -> Prepared:
     if rescue and Status.NOT_CONVERGED in _statuses(nuisance).values():
         nuisance = compiled_nuisance(rescue.model, job.units, effort=job.effort)
     found = _prepared(job, nuisance)
-    if rescue and int(found.largest.status) == Status.NOT_CONVERGED:
+    is_unfinished = int(found.largest.status) == Status.NOT_CONVERGED
+    if rescue and is_unfinished and not largest_limit(found):
         rescued = _prepared(rescue, nuisance)
         if int(rescued.largest.status) == Status.OK:
             return rescued._replace(job=job, problem=with_optimizer(rescued.problem, None))

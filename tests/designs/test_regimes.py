@@ -68,7 +68,7 @@ def test_learners_are_cross_fitted_by_person():
 
 @BOTH
 def test_the_natural_course_gives_the_observed_mean(criterion):
-    result = fit(
+    result = quiet_fit(
         "y ~ regime * C(t)", ROWS, regimes={"as it was": np.nan, "never": 0}, criterion=criterion
     )
     found = result.effects().query("quantity == 'mean' and arm == 'as it was'")["estimate"]

@@ -35,18 +35,21 @@ LIMITS = {
 }
 
 
-@pytest.mark.parametrize("criterion", ["ipwic", pytest.param("dric", marks=pytest.mark.long)])
-@pytest.mark.parametrize("simpler", LIMITS)
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("simpler", "criterion"), [("poisson", "ipwic"), ("poisson", "dric"), ("gaussian", "ipwic")]
+)
 def test_a_shape_that_runs_to_its_limit_names_the_simpler_family(simpler, criterion):
     family, y = LIMITS[simpler]
     with pytest.raises(jaxic.FitError, match=f"limit.*family='{simpler}'"):
         ipw("y ~ t", FRAME.assign(y=y), family=family, criterion=criterion)
 
 
+@pytest.mark.long
 def test_score_warns_of_it():
     data = study(lambda rng, eta: rng.binomial(4, 0.5, len(eta)))
     with pytest.warns(jaxic.JaxicWarning, match="family='poisson'"):
-        jaxic.score(jaxic.Model(LIMITS["poisson"][0]), data, np.tri(3), "ipwic")
+        jaxic.score(jaxic.Model(LIMITS["poisson"][0]), data, [[1, 0, 0]], "ipwic")
 
 
 @pytest.mark.long

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import EXPOSURES, ROOT, assert_same_fit, check_reference_fit, warnings_ignored
+from helpers import EXPOSURES, ROOT, assert_same_fit, check_reference_fit, said_by, warnings_ignored
 from numpy.testing import assert_allclose
 from oracle import check_by_refitting, jacobian
 from scipy import stats
@@ -218,5 +218,4 @@ def test_cautions():
     with pytest.warns(jaxic.JaxicWarning, match="(?i)nobody"):
         fit(frame, formula, **options).effects(at={"never": 0, "stops": [1, 0, 0]})
     certain = COMPLETE.assign(a=1 * (COMPLETE["marker"] + 0.1 * noise(COMPLETE) > 0))
-    with pytest.warns(jaxic.JaxicWarning, match="drifts"):
-        fit(certain, dropout=None)
+    assert "drifts" in said_by(lambda: fit(certain, dropout=None))
