@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import timedelta
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from jaxic._base.choices import (
 from jaxic._base.documentation import with_options
 from jaxic._base.errors import FitError, InputError, check_choice, spell_checked, warn
 from jaxic._base.options import OF_CRITERIA, OF_FRAMES
+from jaxic._base.protocols import Learner, Splitter
 from jaxic._base.status import Status
 from jaxic._designs import candidates as spaces
 from jaxic._designs.design import Design
@@ -42,18 +43,6 @@ from jaxic._weighting.factors import Density
 from jaxic._weighting.known import KnownPropensity
 
 Side: TypeAlias = str | Iterable[str]  # a right-hand side, or column names
-
-
-class Learner(Protocol):
-    """Anything with scikit-learn's `fit`, and `predict` or `predict_proba`."""
-
-    def fit(self, z: Any, y: Any, /) -> Any: ...
-
-
-class Splitter(Protocol):
-    """Anything with scikit-learn's `split`, which yields training rows and held-out rows."""
-
-    def split(self, z: Any, y: Any, groups: Any, /) -> Iterable[tuple[Any, Any]]: ...
 
 
 @spell_checked
@@ -119,7 +108,7 @@ def fit(
     >>> frame = jaxic.datasets.lalonde()
     >>> model = jaxic.fit("re78 ~ treat", frame, treatment="treat", confounders="age + educ + re75")
     >>> print(f"{model.params['treat']:.0f} ({model.bse['treat']:.0f})")
-    0
+    1606 (642)
     """
     analysis = read_analysis(_request(locals()), frame).trained()
     job = job_for(analysis.model, analysis.units, analysis.method, 0)

@@ -1,7 +1,7 @@
 """Means and their contrasts, as a labelled table."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,7 +53,7 @@ class Contrast(NamedTuple):
         return difference if self.name == "difference" else np.exp(difference)
 
 
-def checked_contrast(name: str, reference: Any, scenarios: Scenarios) -> Contrast:
+def checked_contrast(name: str, reference: Hashable, scenarios: Scenarios) -> Contrast:
     check_choice("contrast", name, CONTRASTS)
     return Contrast(
         name, scenarios.reference if reference is None else scenarios.position(reference)

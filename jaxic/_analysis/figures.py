@@ -1,6 +1,6 @@
 """Choosing how to draw a table of effects or of survival."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,13 @@ from jaxic._base.errors import InputError
 from jaxic._designs.design import Design
 from jaxic._report import at_risk, curves, plots
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _DOSE_CURVES = 3
 
 
-def of_effects(design: Design, question: Question, table: pd.DataFrame, ax: Any) -> Any:
+def of_effects(design: Design, question: Question, table: pd.DataFrame, ax: "Axes | None") -> Any:
     means, axis, name = (
         table[table["quantity"] == "mean"],
         question.scenarios.axis,
@@ -40,7 +43,11 @@ def of_effects(design: Design, question: Question, table: pd.DataFrame, ax: Any)
 
 
 def of_survival(
-    analysis: FittedAnalysis, question: Question, table: pd.DataFrame, kaplan_meier: bool, ax: Any
+    analysis: FittedAnalysis,
+    question: Question,
+    table: pd.DataFrame,
+    kaplan_meier: bool,
+    ax: "Axes | None",
 ) -> Any:
     design, is_incidence = analysis.design, question.measure.is_incidence
     levels, spells = table[table["reference"].isna()], design.spells(analysis.weighted, question.at)

@@ -1,6 +1,7 @@
 """One fitted model, with labelled estimates."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from jaxic._base.choices import Contrast
 from jaxic._base.documentation import with_options
 from jaxic._base.errors import FitError, InputError, warn
 from jaxic._base.options import OF_RESULTS
+from jaxic._base.protocols import Time, Times, Treatments
 from jaxic._base.status import Status
 from jaxic._criteria.candidate import Score, Solution
 from jaxic._criteria.detail import detail
@@ -30,6 +32,9 @@ from jaxic._runtime.trees import to_numpy
 from jaxic._search.job import exact_job
 from jaxic._search.preparation import Prepared, fit_shared
 from jaxic._search.score import free_matrices
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Chosen(NamedTuple):
@@ -47,12 +52,12 @@ def chosen(
     """Raises if it could not be fitted, and only otherwise gives the analysis's warnings."""
     job = prepared.job
     score, *by_row = detail(prepared.problem, analysis.method, solution, effort=job.effort)
-    score, (influence, penalty_shares) = job.narrowed_score(to_numpy(score)), job.data_rows(by_row)
+    score, (corrected, penalty_shares) = job.narrowed_score(to_numpy(score)), job.data_rows(by_row)
     if cause := failure(analysis, mask, Status(int(score.status))):
         raise FitError(f"{formula!r} could not be fitted: {cause}.")
     for concern in concerns(analysis, mask, score.theta, penalty_shares):
         warn(concern)
-    return Chosen(analysis, mask, score, job.narrowed(influence))
+    return Chosen(analysis, mask, score, corrected @ job.narrowed(np.asarray(solution.to_theta).T))
 
 
 class Fit:
@@ -159,9 +164,9 @@ class Fit:
         self,
         contrast: Contrast = "difference",
         *,
-        reference: Any = None,
+        reference: Hashable = None,
         by: str | None = None,
-        at: Any = None,
+        at: Treatments = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """The mean outcome under each treatment, and its contrast with the reference.
@@ -188,7 +193,10 @@ class Fit:
         >>> frame = jaxic.datasets.lalonde()
         >>> model = jaxic.fit("re78 ~ treat", frame, treatment="treat", confounders="age + educ")
         >>> model.effects("ratio")[["quantity", "arm", "estimate"]].round(2)
-        0
+          quantity  arm  estimate
+        0     mean    0   4566.19
+        1     mean    1   6208.30
+        2    ratio    1      1.36
         """
         options = {"at": at, "reference": reference, "by": by, "alpha": alpha}
         question = Question.of_effects(self._analysis, self._mask, contrast, **options)
@@ -198,10 +206,10 @@ class Fit:
     @with_options(OF_RESULTS)
     def survival(
         self,
-        at: Any = None,
+        at: Treatments = None,
         *,
-        times: Any = None,
-        reference: Any = None,
+        times: Times = None,
+        reference: Hashable = None,
         by: str | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
@@ -224,7 +232,11 @@ class Fit:
         >>> options = {"treatment": "qsmk", "confounders": "age + sex"}
         >>> model = jaxic.fit("Surv(years, death) ~ qsmk", people, **options)
         >>> model.survival(times=[5])[["quantity", "arm", "estimate"]].round(3)
-        0
+                  quantity  arm  estimate
+        0         survival    0     0.902
+        1         survival    1     0.906
+        2  risk_difference    1    -0.004
+        3       risk_ratio    1     0.958
         """
         options = {"at": at, "reference": reference, "by": by, "alpha": alpha}
         question = Question.of_survival(self._analysis, self._mask, times, **options)
@@ -234,10 +246,10 @@ class Fit:
     @with_options(OF_RESULTS)
     def restricted_mean(
         self,
-        until: Any,
+        until: Time,
         *,
-        at: Any = None,
-        reference: Any = None,
+        at: Treatments = None,
+        reference: Hashable = None,
         by: str | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
@@ -321,7 +333,7 @@ class Fit:
         return fit_summary(self._analysis, self.formula, self.score, self.to_frame(alpha), alpha)
 
     @with_options(OF_RESULTS)
-    def plot_overlap(self, arm: Any = None, *, ax: Any = None) -> Any:
+    def plot_overlap(self, arm: Any = None, *, ax: "Axes | None" = None) -> Any:
         """Draw the distribution of one arm's propensity, within each arm.
 
         Parameters
@@ -347,7 +359,7 @@ class Fit:
         )
 
     @with_options(OF_RESULTS)
-    def plot_balance(self, *, ax: Any = None) -> Any:
+    def plot_balance(self, *, ax: "Axes | None" = None) -> Any:
         """Draw the confounders' standardised differences, before and after weighting.
 
         For a dose they are correlations, and for a history the means over its periods.
@@ -361,7 +373,7 @@ class Fit:
         return plots.balance(table, self._analysis.design.is_dose, ax)
 
     @with_options(OF_RESULTS)
-    def plot_weights(self, *, ax: Any = None) -> Any:
+    def plot_weights(self, *, ax: "Axes | None" = None) -> Any:
         """Draw the mean and the spread of the weights in each period, or for a dose their
         histogram.
 
@@ -380,11 +392,11 @@ class Fit:
         self,
         contrast: Contrast = "difference",
         *,
-        reference: Any = None,
+        reference: Hashable = None,
         by: str | None = None,
-        at: Any = None,
+        at: Treatments = None,
         alpha: float = 0.05,
-        ax: Any = None,
+        ax: "Axes | None" = None,
     ) -> Any:
         """Draw the contrasts of `effects`, with their intervals.
 
@@ -405,12 +417,12 @@ class Fit:
     @with_options(OF_RESULTS)
     def plot_survival(
         self,
-        at: Any = None,
+        at: Treatments = None,
         *,
         by: str | None = None,
         kaplan_meier: bool = False,
         alpha: float = 0.05,
-        ax: Any = None,
+        ax: "Axes | None" = None,
     ) -> Any:
         """Draw each treatment's curve from `survival`, with its interval.
 

@@ -1,6 +1,6 @@
 """One call of `effects` or `survival`, answered from a fit or from its resamples."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from jaxic._analysis.averages import Population
 from jaxic._analysis.effects import Figures
 from jaxic._analysis.shared import FittedAnalysis
 from jaxic._base.errors import InputError, check_between, warn
+from jaxic._base.protocols import Treatments
 from jaxic._designs.measures import Measure
 
 RISK_CONTRASTS = {"risk_difference": "difference", "risk_ratio": "ratio"}
@@ -31,8 +32,8 @@ class Question:
         level: str,
         contrasts: dict[str, str],
         *,
-        at: Any,
-        reference: Any,
+        at: Treatments,
+        reference: Hashable,
         by: str | None,
         alpha: float,
     ) -> None:

@@ -3,7 +3,8 @@
 import functools
 import itertools
 from collections import Counter
-from typing import Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,12 +19,16 @@ from jaxic._base.documentation import with_options
 from jaxic._base.errors import FitError, check_between, check_count, warn
 from jaxic._base.memory import check_fits
 from jaxic._base.options import OF_RESULTS
+from jaxic._base.protocols import Time, Times, Treatments
 from jaxic._base.status import Status, commonest
 from jaxic._report import plots
 from jaxic._report.text import Summary, page
 from jaxic._runtime.precision import in_float64
 from jaxic._search.strategies import Plan
 from jaxic._simulation.bootstrap import Resampled, resample
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Bootstrap:
@@ -68,9 +73,9 @@ class Bootstrap:
         self,
         contrast: Contrast = "difference",
         *,
-        reference: Any = None,
+        reference: Hashable = None,
         by: str | None = None,
-        at: Any = None,
+        at: Treatments = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """`Fit.effects`, with the model chosen anew in each resample.
@@ -89,10 +94,10 @@ class Bootstrap:
     @with_options(OF_RESULTS)
     def survival(
         self,
-        at: Any = None,
+        at: Treatments = None,
         *,
-        times: Any = None,
-        reference: Any = None,
+        times: Times = None,
+        reference: Hashable = None,
         by: str | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
@@ -110,10 +115,10 @@ class Bootstrap:
     @with_options(OF_RESULTS)
     def restricted_mean(
         self,
-        until: Any,
+        until: Time,
         *,
-        at: Any = None,
-        reference: Any = None,
+        at: Treatments = None,
+        reference: Hashable = None,
         by: str | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
@@ -135,11 +140,11 @@ class Bootstrap:
         self,
         contrast: Contrast = "difference",
         *,
-        reference: Any = None,
+        reference: Hashable = None,
         by: str | None = None,
-        at: Any = None,
+        at: Treatments = None,
         alpha: float = 0.05,
-        ax: Any = None,
+        ax: "Axes | None" = None,
     ) -> Any:
         """`Fit.plot_effects`, with the resamples' average and percentile intervals.
 
@@ -156,12 +161,12 @@ class Bootstrap:
     @with_options(OF_RESULTS)
     def plot_survival(
         self,
-        at: Any = None,
+        at: Treatments = None,
         *,
         by: str | None = None,
         kaplan_meier: bool = False,
         alpha: float = 0.05,
-        ax: Any = None,
+        ax: "Axes | None" = None,
     ) -> Any:
         """`Fit.plot_survival`, with the resamples' average and percentile intervals.
 
@@ -234,7 +239,7 @@ class Bootstrap:
         return page(title, (), tables, notes)
 
     @with_options(OF_RESULTS)
-    def plot_inclusion(self, *, ax: Any = None) -> Any:
+    def plot_inclusion(self, *, ax: "Axes | None" = None) -> Any:
         """Draw how often each term was chosen.
 
         Returns

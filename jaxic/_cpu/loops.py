@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxic._base.types import Function
 from jaxic._cpu.stored import Order, Stored, best_order, bind, plain, shape_of
@@ -30,7 +30,7 @@ def _arrays(values: list[Stored], orders: list[Order]) -> list[Any]:
     return [value.in_order(order).array for value, order in zip(values, orders, strict=True)]
 
 
-def _scan(equation: Any, operands: list[Stored], run: Run) -> list[Stored]:
+def _scan(equation: JaxprEqn, operands: list[Stored], run: Run) -> list[Stored]:
     body = equation.params["jaxpr"]
     taken, given = (
         [best_order(aval.shape) for aval in side] for side in (body.in_avals, body.out_avals)
@@ -47,7 +47,7 @@ def _scan(equation: Any, operands: list[Stored], run: Run) -> list[Stored]:
     return list(map(Stored, results, outputs))
 
 
-def _while(equation: Any, operands: list[Stored], run: Run) -> list[Stored]:
+def _while(equation: JaxprEqn, operands: list[Stored], run: Run) -> list[Stored]:
     """A batched condition selects along the state's leading axes, so the state keeps its order."""
     test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
     state, verdict = ([tuple(range(aval.ndim)) for aval in part.out_avals] for part in (body, test))

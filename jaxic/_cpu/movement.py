@@ -2,32 +2,32 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import JaxprEqn
 
 from jaxic._base.types import Function
 from jaxic._cpu.stored import FEW, SHORT, Stored, best_order, bind, plain, shape_of, without
 
 
-def _transpose(equation: Any, operand: Stored) -> Stored:
+def _transpose(equation: JaxprEqn, operand: Stored) -> Stored:
     permutation = list(equation.params["permutation"])
     return Stored(operand.array, tuple(map(permutation.index, operand.order)), operand.cost)
 
 
-def _broadcast(equation: Any, operand: Stored) -> Stored:
+def _broadcast(equation: JaxprEqn, operand: Stored) -> Stored:
     shape = shape_of(equation.outvars[0])
     return operand.spread(equation.params["broadcast_dimensions"], shape, best_order(shape))
 
 
-def _squeeze(equation: Any, operand: Stored) -> Stored:
+def _squeeze(equation: JaxprEqn, operand: Stored) -> Stored:
     axes = equation.params["dimensions"]
     array = lax.squeeze(operand.array, operand.positions(axes))
     return Stored(array, without(operand.order, axes), operand.cost)
 
 
-def _slice(equation: Any, operand: Stored) -> Stored:
+def _slice(equation: JaxprEqn, operand: Stored) -> Stored:
     bounds = {
         name: operand.permuted(equation.params[name])
         for name in ("start_indices", "limit_indices", "strides")
@@ -36,14 +36,14 @@ def _slice(equation: Any, operand: Stored) -> Stored:
     return Stored(bind(equation, operand.array, **bounds), operand.order, operand.cost)
 
 
-def _dynamic_slice(equation: Any, operand: Stored, *starts: Stored) -> Stored:
+def _dynamic_slice(equation: JaxprEqn, operand: Stored, *starts: Stored) -> Stored:
     indices = (start.array for start in operand.permuted(starts))
     sizes = operand.permuted(equation.params["slice_sizes"])
     array = bind(equation, operand.array, *indices, slice_sizes=sizes)
     return Stored(array, operand.order, operand.cost + 2)
 
 
-def _pad(equation: Any, operand: Stored, filling: Stored) -> Stored:
+def _pad(equation: JaxprEqn, operand: Stored, filling: Stored) -> Stored:
     widths = operand.permuted(equation.params["padding_config"])
     padded = [k for k, width in enumerate(widths) if any(width)]
     shape = operand.permuted(shape_of(equation.outvars[0]))
@@ -68,30 +68,30 @@ def _selected(
     return Stored(array, operand.order, (operand.cost + 1) * operand.array.shape[axis])
 
 
-def _split(equation: Any, operand: Stored) -> list[Stored]:
+def _split(equation: JaxprEqn, operand: Stored) -> list[Stored]:
     parts = bind(equation, operand.array, axis=operand.order.index(equation.params["axis"]))
     return [Stored(part, operand.order, operand.cost) for part in parts]
 
 
-def _unstack(equation: Any, operand: Stored) -> list[Stored]:
+def _unstack(equation: JaxprEqn, operand: Stored) -> list[Stored]:
     order = without(operand.order, [equation.params["axis"]])
     return [Stored(part.array, order, part.cost) for part in _split(equation, operand)]
 
 
-def _concatenate(equation: Any, *operands: Stored) -> Stored:
+def _concatenate(equation: JaxprEqn, *operands: Stored) -> Stored:
     order = best_order(shape_of(equation.outvars[0]))
     arrays = (operand.in_order(order).kept().array for operand in operands)
     array = bind(equation, *arrays, dimension=order.index(equation.params["dimension"]))
     return Stored(array, order, 2).kept()
 
 
-def _stack(equation: Any, *operands: Stored) -> Stored:
+def _stack(equation: JaxprEqn, *operands: Stored) -> Stored:
     order, axis = best_order(shape_of(equation.outvars[0])), equation.params["axis"]
     arrays = (operand.in_order(without(order, [axis])).kept().array for operand in operands)
     return Stored(bind(equation, *arrays, axis=order.index(axis)), order, 2).kept()
 
 
-def _gather(equation: Any, operand: Stored, indices: Stored) -> Stored:
+def _gather(equation: JaxprEqn, operand: Stored, indices: Stored) -> Stored:
     numbers = equation.params["dimension_numbers"]
     dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
     offsets = [numbers.offset_dims[k] for k in without(operand.order, dropped)]
@@ -114,7 +114,7 @@ def _gather(equation: Any, operand: Stored, indices: Stored) -> Stored:
     return Stored(array, (*picks, *offsets), 2).kept()
 
 
-def _reshape(equation: Any, operand: Stored) -> Stored:
+def _reshape(equation: JaxprEqn, operand: Stored) -> Stored:
     before, after = shape_of(equation.invars[0]), shape_of(equation.outvars[0])
     if equation.params["dimensions"] is not None or operand.size <= 1:
         return plain(bind(equation, operand.value), operand.cost)

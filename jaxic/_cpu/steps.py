@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 _VIEWS = {"broadcast_in_dim", "neg", "reshape", "slice", "squeeze", "transpose", "stop_gradient"}
@@ -27,12 +27,12 @@ class NamedEquation(NamedTuple):
     outputs: list[Name]
 
 
-def is_exact(equation: Any) -> bool:
+def is_exact(equation: JaxprEqn) -> bool:
     """Whether it calls a user's function in which rounding could change a discrete result."""
     return equation.primitive.name == "jit" and equation.params["name"] in ("as_written", "whole")
 
 
-def is_whole(equation: Any) -> bool:
+def is_whole(equation: JaxprEqn) -> bool:
     """Whether XLA might also cancel steps of that function, which it must then see together."""
     return is_exact(equation) and equation.params["name"] == "whole"
 
@@ -84,7 +84,7 @@ class Steps:
             names.update(zip(equation.outvars, outputs, strict=True))
         return read(jaxpr.outvars)
 
-    def _add(self, equation: Any, inputs: list[Name]) -> list[Name]:
+    def _add(self, equation: JaxprEqn, inputs: list[Name]) -> list[Name]:
         primitive = equation.primitive.name
         if primitive in _CALLS and not is_exact(equation):
             return self._inline(equation.params[_CALLS[primitive]], inputs)

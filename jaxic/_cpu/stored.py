@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import lax
 from jax.experimental.layout import Layout, with_layout_constraint
+from jax.extend.core import JaxprEqn
 
 from jaxic._cpu.kernels import fenced
 
@@ -25,7 +26,7 @@ _TOO_LARGE_TO_COPY = 2**23
 class Stored:
     """It remembers the copies made of it, so that later readers share them."""
 
-    def __init__(self, array: Any, order: Order, cost: int = 0) -> None:
+    def __init__(self, array: jax.Array, order: Order, cost: int = 0) -> None:
         self.array = array
         self.order = order  # for each axis of `array`, the axis of the value that it is
         self.cost = cost  # operations an element, which XLA would repeat in every reader
@@ -89,7 +90,7 @@ class Stored:
         return Stored(array, order, source.cost)
 
 
-def plain(array: Any, cost: int = 0) -> Stored:
+def plain(array: jax.Array, cost: int = 0) -> Stored:
     return Stored(array, tuple(range(np.ndim(array))), cost)
 
 
@@ -107,18 +108,18 @@ def without(order: Order, removed: Sequence[int]) -> Order:
     return tuple(sorted(left).index(axis) for axis in left)
 
 
-def bind(equation: Any, *arrays: Any, **changes: Any) -> Any:
+def bind(equation: JaxprEqn, *arrays: Any, **changes: Any) -> Any:
     """Apply the equation's primitive to other arrays, with some parameters changed."""
     primitive = equation.primitive
     return primitive.bind(*arrays, **primitive.get_bind_params(equation.params | changes))
 
 
-def results_of(equation: Any, arrays: Iterable[Any]) -> list[Any]:
+def results_of(equation: JaxprEqn, arrays: Iterable[Any]) -> list[Any]:
     result = bind(equation, *arrays)
     return result if equation.primitive.multiple_results else [result]
 
 
-def as_written(equation: Any, *operands: Stored) -> list[Stored]:
+def as_written(equation: JaxprEqn, *operands: Stored) -> list[Stored]:
     return [plain(a, 2) for a in results_of(equation, (part.kept().value for part in operands))]
 
 
@@ -126,5 +127,5 @@ def shape_of(variable: Any) -> Shape:
     return variable.aval.shape
 
 
-def is_tracer(array: Any) -> bool:
+def is_tracer(array: jax.Array) -> bool:
     return isinstance(array, jax.core.Tracer)

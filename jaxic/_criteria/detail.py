@@ -6,33 +6,40 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxic._base.method import Method
+from jaxic._base.types import Scalar
 from jaxic._criteria.candidate import Score, Solution, assemble
 from jaxic._criteria.problem import Problem
-from jaxic._criteria.rule import Totals, independent, penalty, per_draw, shares_function
+from jaxic._criteria.rule import Shares, Totals, independent, penalty, shares_function
+from jaxic._criteria.stack import WeightedUnits
 from jaxic._runtime.blocks import map_rows, sum_clusters
 from jaxic._runtime.compiling import program
 
 
 class Detail(NamedTuple):
     score: Score
-    influence: Array  # (N, p), on theta
+    corrected: Array  # (N, p): each unit's c_i, which `Solution.to_theta` makes its influence
     penalty_shares: Array  # each unit's, or each cluster's and then zeros
 
 
 @program(1)
 def detail(problem: Problem, method: Method, solution: Solution) -> Detail:
-    """The candidate's `Score`, each unit's influence on theta, and each draw's penalty."""
+    """The candidate's `Score`, each unit's corrected score, and each draw's penalty."""
     rows, cluster = problem.stack.rows, problem.stack.rows.unit.cluster
     shares_of = shares_function(problem.stack, method, solution.point, solution.inverse, 1)
-    shares = map_rows(shares_of, rows)
+
+    def of_row(row: WeightedUnits) -> tuple[Shares, Scalar]:
+        own = shares_of(row)
+        part = penalty(own.slope, own.held_out / row.draws, own.gain)
+        return own._replace(slope=jnp.zeros(0), held_out=jnp.zeros(0)), part
+
+    def in_its_cluster(row: WeightedUnits) -> Scalar:
+        # A second pass keeps every row's slope from being held in memory.
+        return penalty(shares_of(row).slope, corrected[row.unit.cluster] / jnp.sqrt(row.draws))
+
+    shares, parts = map_rows(of_row, rows)
     corrected = independent(shares.corrected, rows)
-    held_out = independent(shares.held_out, rows) if method.small_sample else corrected
-    # Each row meets its cluster's sum, so that only one wide array is summed by cluster.
-    slope = per_draw(shares.slope, rows, jnp.ones(len(corrected)))
-    parts = penalty(slope, held_out if cluster is None else held_out[cluster], shares.gain)
+    if cluster is not None and not method.leaves_one_out:
+        parts = map_rows(in_its_cluster, rows)
     sums = Totals(shares.scored.sum(), parts.sum(), corrected.T @ corrected, shares.too_influential)
-    return Detail(
-        assemble(problem, method, solution, sums),
-        shares.corrected @ solution.to_theta.T,
-        sum_clusters(parts, cluster),
-    )
+    score = assemble(problem, method, solution, sums)
+    return Detail(score, shares.corrected, sum_clusters(parts, cluster))

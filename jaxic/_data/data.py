@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -173,7 +174,7 @@ def _with_usable_outcome(units: Units) -> Units:
     return require(units, in_range, "")
 
 
-def _filled(y: Any, observed: Any, trials: Any) -> Any:
+def _filled(y: np.ndarray | jax.Array, observed: Any, trials: jax.Array | None) -> Any:
     """Missing outcomes get weight zero, but still need a value that the likelihood accepts."""
     xp: Any = jnp if is_traced((y, observed)) else np
     stand_in = xp.asarray(y)[xp.argmax(observed)] if trials is None else 0.0

@@ -9,6 +9,7 @@ from formulaic.parser.types import Term
 
 from jaxic._base.errors import InputError, listing
 from jaxic._base.method import Method
+from jaxic._base.protocols import Treatments
 from jaxic._data.data import Data
 from jaxic._data.units import Units
 from jaxic._designs import arm_checks, arm_options, balance, features, guards, learned, nuisance
@@ -129,7 +130,7 @@ class ArmsAtOneTime(Design):
         """However the arms are coded."""
         return self.regressors.reads(term) <= {self.arms.column}
 
-    def scenarios(self, mask: np.ndarray, at: Any) -> Scenarios:
+    def scenarios(self, mask: np.ndarray, at: Treatments) -> Scenarios:
         if at is not None:
             raise InputError("at= sets doses or regimes. Arms at one time are all reported.")
         rows, x = np.arange(len(self.frame)), self.data.x

@@ -1,6 +1,7 @@
 """Choosing the design that a request describes. No other place knows them all."""
 
 import contextlib
+import gc
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -61,6 +62,7 @@ def explained() -> Iterator[None]:
     """The libraries that hold the data have exceptions of their own, for data of every odd kind."""
     try:
         yield
+        gc.collect(1)  # formulaic leaves its matrices in cycles of references
     except (JaxicError, Warning, MemoryError):
         raise
     except Exception as error:

@@ -9,6 +9,7 @@ import pandas as pd
 from formulaic.parser.types import Term
 
 from jaxic._base.errors import InputError, unknown
+from jaxic._base.protocols import Time, Times, Treatments
 from jaxic._criteria.paper_matrices import Matrices
 from jaxic._criteria.weighting import Weighting
 from jaxic._data.data import Data
@@ -204,14 +205,14 @@ class Design(abc.ABC):
         return y - means if y.shape == means.shape else y
 
     @abc.abstractmethod
-    def scenarios(self, mask: np.ndarray, at: Any) -> Scenarios:
+    def scenarios(self, mask: np.ndarray, at: Treatments) -> Scenarios:
         """The design rows under each treatment of `at`. They need be right only within `mask`."""
 
     def measure(self) -> Measure:
         """What `effects` reports, from the model's means."""
         return plain_measure(self.response, self.data.offset is not None)
 
-    def risks(self, times: Any) -> Measure:
+    def risks(self, times: Times) -> Measure:
         """What `survival` reports: the risk of each event by each of `times`."""
         raise InputError(
             "survival() needs an event that ends follow-up: Surv(time, event), or long data and "
@@ -219,7 +220,7 @@ class Design(abc.ABC):
             "the event."
         )
 
-    def time_free(self, until: Any) -> Measure:
+    def time_free(self, until: Time) -> Measure:
         """What `restricted_mean` reports."""
         return periods_free(self.risks(None), until)
 
@@ -227,7 +228,7 @@ class Design(abc.ABC):
         """Where to evaluate a curve that is smooth, and no step function of the periods."""
         return None
 
-    def spells(self, weighted: Weighted, at: Any) -> dict[Any, Spells] | None:
+    def spells(self, weighted: Weighted, at: Treatments) -> dict[Any, Spells] | None:
         """Those of the people who follow each scenario, if the data have exact times."""
         return None
 

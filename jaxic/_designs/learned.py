@@ -1,13 +1,14 @@
 """Learners as the nuisance models of arms at one time, cross-fitted once for all candidates."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxic._base.errors import InputError
 from jaxic._base.optional import require
+from jaxic._base.protocols import Learner
 from jaxic._data.units import Units
 from jaxic._designs.design import Design, Learned
 from jaxic._designs.features import as_numbers
@@ -25,12 +26,12 @@ class _Task(NamedTuple):
     units: Units
     features: pd.DataFrame
 
-    def chances(self, learner: Any) -> np.ndarray:
+    def chances(self, learner: Learner) -> np.ndarray:
         return self.fitting.predicted(
             learner, self.features, self.units.arm, np.ones(len(self.features), bool)
         )
 
-    def means(self, learner: Any) -> np.ndarray:
+    def means(self, learner: Learner) -> np.ndarray:
         """In each arm, from that arm's rows."""
         units, seen = self.units, self.units.observed_weight > 0
         each = (
@@ -108,7 +109,7 @@ def cross_fitted(
 
 
 def _check_means(
-    learner: Any, means: np.ndarray, limits: tuple[float, float] | None, family: str
+    learner: Learner, means: np.ndarray, limits: tuple[float, float] | None, family: str
 ) -> str | None:
     if limits is not None and not limits[0] <= means.min() <= means.max() <= limits[1]:
         raise InputError(

@@ -1,13 +1,14 @@
 """Long data: a row for each person and period."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxic._base.errors import InputError, listing
+from jaxic._base.protocols import Times, Treatments
 from jaxic._designs import nuisance, treatments
 from jaxic._designs.design import Scenarios, Weighted
 from jaxic._designs.histories import covariates, hazards, outcomes, patterns, spacing
@@ -140,7 +141,7 @@ class LongData(Ratios):
     def is_baseline(self, values: pd.Series) -> bool:
         return self.periods.by_time(comparable(values)) is None
 
-    def scenarios(self, mask: np.ndarray, at: Any) -> Scenarios:
+    def scenarios(self, mask: np.ndarray, at: Treatments) -> Scenarios:
         periods, (treatment,) = self.periods, self.treatments
         regimes = treatments.read_at(at, [treatment] * len(periods.period_labels), None)
         for label, regime in regimes.items():
@@ -155,7 +156,7 @@ class LongData(Ratios):
             np.flatnonzero(periods.is_first), [*regimes], x_of, at, len(periods.period_labels)
         )
 
-    def _check_followed(self, label: Any, regime: np.ndarray) -> None:
+    def _check_followed(self, label: Hashable, regime: np.ndarray) -> None:
         periods = self.periods
         follows = ~periods.so_far(self.treatments[0].values != regime[periods.index])
         reached = periods.index[follows].max(initial=-1) + 1
@@ -185,7 +186,7 @@ class LongData(Ratios):
     def measure(self) -> Measure:
         return hazards.at_the_end(self._measure)
 
-    def risks(self, times: Any) -> Measure:
+    def risks(self, times: Times) -> Measure:
         if (found := hazards.of_each_cause(self._measure)) is None:
             if self.outcome.kind == "event":
                 raise InputError(

@@ -1,11 +1,11 @@
 """What a dose and wide data share: one row holds a person's every treatment."""
 
 import functools
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxic._base.protocols import Treatments
 from jaxic._designs import nuisance, treatments
 from jaxic._designs.design import Scenarios
 from jaxic._designs.ratio_models import RatioModels
@@ -28,7 +28,7 @@ class OneRowEach(Ratios):
         censoring = nuisance.censoring_matrix(reading, table, each, earlier)
         self.assemble(reading, table, models, Doses, censoring)
 
-    def scenarios(self, mask: np.ndarray, at: Any) -> Scenarios:
+    def scenarios(self, mask: np.ndarray, at: Treatments) -> Scenarios:
         regimes = treatments.read_at(at, self.treatments, self.data.frequency)
         for label, regime in regimes.items():
             pairs = list(zip(regime, self.treatments, strict=True))

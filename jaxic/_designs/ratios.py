@@ -11,6 +11,7 @@ import pandas as pd
 from formulaic.parser.types import Term
 
 from jaxic._base.errors import InputError, check_between
+from jaxic._base.protocols import Treatments
 from jaxic._data.data import Data
 from jaxic._designs import balance, guards, ratio_checks
 from jaxic._designs.design import Design, NuisanceModel, Scenarios, Weighted
@@ -128,7 +129,12 @@ class Ratios(Design):
         return tuple(required)
 
     def population(
-        self, members: np.ndarray, regimes: Sequence[Any], x_of: Any, at: Any, n_periods: int = 1
+        self,
+        members: np.ndarray,
+        regimes: Sequence[Any],
+        x_of: Any,
+        at: Treatments,
+        n_periods: int = 1,
     ) -> Scenarios:
         """The scenarios of `regimes`, for members who differ only in the formula's covariates."""
         covariates, patterns = self.regressors.covariates, np.zeros(len(members), int)

@@ -1,7 +1,7 @@
 """Regimes: the outcome had everybody followed each of some rules. This project's own method."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxic._base.errors import InputError
+from jaxic._base.protocols import Treatments
 from jaxic._data.data import Data
 from jaxic._designs import guards, ratio_checks
 from jaxic._designs.design import Scenarios, Shown, Spells, Weighted
@@ -108,7 +109,7 @@ class Regimes(LongData):
                 f"be in the formula. Write {REGIME!r}, which is each regime's label."
             )
 
-    def wanted(self, label: Any, reading: Reading, table: Table) -> np.ndarray:
+    def wanted(self, label: Hashable, reading: Reading, table: Table) -> np.ndarray:
         """The code of the arm that a regime gives each row, or NaN where the person decides."""
         if label in self._lists:
             return self._lists[label][self.periods.index]
@@ -207,7 +208,7 @@ class Regimes(LongData):
     def _under_regimes(self, mask: np.ndarray, members: np.ndarray) -> np.ndarray:
         return self.under_regimes(mask, self._read_rows[members])
 
-    def scenarios(self, mask: np.ndarray, at: Any) -> Scenarios:
+    def scenarios(self, mask: np.ndarray, at: Treatments) -> Scenarios:
         if at is not None:
             raise InputError("The fitted regimes are all reported, so omit at=.")
         x_of, first = functools.partial(self._under_regimes, mask), self.periods.is_first
@@ -306,7 +307,7 @@ class TimedRegimes(Regimes, TimedHistory):
     def row_index(self) -> pd.Index:
         return TimedHistory.row_index(self)
 
-    def spells(self, weighted: Weighted, at: Any) -> dict[Any, Spells]:
+    def spells(self, weighted: Weighted, at: Treatments) -> dict[Any, Spells]:
         row, regime, _ = self.followed
         weights = self._sampled[row] * self.ratios_of(weighted)[1]
         return {

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -268,7 +268,7 @@ def is_given(option: Any) -> bool:
     return option is not None and not (isinstance(option, int | np.bool_) and not option)
 
 
-def _name(name: Any, role: str) -> str:
+def _name(name: Hashable, role: str) -> str:
     if not is_name(name):
         raise InputError(f"{role} must be a column's name, not {type(name).__name__}.")
     return str(name)

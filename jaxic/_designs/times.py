@@ -15,6 +15,7 @@ from formulaic.parser.types import Term
 
 from jaxic._base.errors import InputError, warn
 from jaxic._base.method import checked_method
+from jaxic._base.protocols import Time, Times, Treatments
 from jaxic._data.data import Data
 from jaxic._designs import nuisance, ratio_checks, treatments
 from jaxic._designs.arms import ArmsAtOneTime
@@ -195,7 +196,7 @@ class TimedHistory(LongData):
     def measure(self) -> Measure:
         return self.risks(self.follow_up.end.max())
 
-    def risks(self, times: Any) -> Measure:
+    def risks(self, times: Times) -> Measure:
         if times is None:
             return self._measure
         wanted = in_days(times, "The times", self.follow_up.in_days)
@@ -207,7 +208,7 @@ class TimedHistory(LongData):
             )
         return dataclasses.replace(self._measure, times=wanted.tolist())
 
-    def time_free(self, until: Any) -> Measure:
+    def time_free(self, until: Time) -> Measure:
         curve = cast(Curve, self.risks(until))
         longest = cast(list[float], curve.times)[0] - curve.starts[0]
         return dataclasses.replace(curve, name="restricted mean", is_area=True, limits=(0, longest))
@@ -215,7 +216,7 @@ class TimedHistory(LongData):
     def plotted_times(self) -> np.ndarray:
         return np.linspace(self.follow_up.begin.min(), self.follow_up.end.max(), _PLOTTED_TIMES)
 
-    def spells(self, weighted: Weighted, at: Any) -> dict[Any, Spells]:
+    def spells(self, weighted: Weighted, at: Treatments) -> dict[Any, Spells]:
         periods, (treatment,), weights = self.periods, self.treatments, weighted.weighting.weights
         if treatment.arms is None:
             return {"all": self.spells_of(slice(None), weights)}
@@ -335,19 +336,19 @@ class TimedFromEntry(TimedHistory):
     def is_kept_by_default(self, term: Term) -> bool:
         return term in self.entry.regressors.terms and self.entry.is_kept_by_default(term)
 
-    def _reported(self, at: Any) -> Any:
+    def _reported(self, at: Treatments) -> Any:
         if at is not None:
             return at
         at_entry = self._treatment._replace(values=self._treatment.values[self.periods.is_first])
         return list(self.entry.arm_labels or treatments.read_at(None, [at_entry], None))
 
-    def scenarios(self, mask: np.ndarray, at: Any) -> Scenarios:
+    def scenarios(self, mask: np.ndarray, at: Treatments) -> Scenarios:
         found = super().scenarios(mask, self._reported(at))
         if at is not None or self.is_dose:
             return found
         return found._replace(reference=self.entry.assigned_arms().reference)
 
-    def spells(self, weighted: Weighted, at: Any) -> dict[Any, Spells]:
+    def spells(self, weighted: Weighted, at: Treatments) -> dict[Any, Spells]:
         return super().spells(weighted, self._reported(at))
 
     def assigned_arms(self) -> ArmLabels:

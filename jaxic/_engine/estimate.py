@@ -97,7 +97,7 @@ def estimate(
 
 
 def _checked(psi: Function, init: PyTree, data: PyTree, weights: Any, cluster: Any) -> Any:
-    def widened(leaf: Any) -> Any:
+    def widened(leaf: np.ndarray | jax.Array) -> Any:
         leaf = leaf if is_traced(leaf) else np.asarray(leaf)
         if leaf.dtype.kind not in "biuf":
             raise InputError(f"data must be a pytree of numeric arrays, but holds {leaf.dtype}.")

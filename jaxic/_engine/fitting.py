@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
+from jaxic._base.protocols import ScalarFunction
 from jaxic._base.status import Status
 from jaxic._base.types import Function, PyTree
 from jaxic._engine.implicit import tracked
@@ -40,7 +41,7 @@ class Fitted(NamedTuple):
 
 
 def local_objective(
-    objective: Function, point: Array, units: PyTree, weights: Array, parts: int = 1
+    objective: ScalarFunction, point: Array, units: PyTree, weights: Array, parts: int = 1
 ) -> Local:
     """The derivatives of the weighted sum of `objective(point, unit)`.
 
@@ -69,7 +70,7 @@ def total(function: Function, point: Array, units: PyTree, weights: Array) -> Ar
 
 
 def maximize(
-    objective: Function,
+    objective: ScalarFunction,
     start: Array,
     units: PyTree,
     weights: Array,

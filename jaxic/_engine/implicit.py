@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Jaxpr
 
 from jaxic._engine.newton import Local, Root
 from jaxic._runtime.functions import without_values
@@ -21,11 +22,11 @@ def tracked(root: Root, evaluate: Callable[[Array], Local]) -> Root:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _tracked(jaxpr: Any, root: Root, inputs: list[Array]) -> Root:
+def _tracked(jaxpr: Jaxpr, root: Root, inputs: list[Array]) -> Root:
     return root
 
 
-def _tangent(jaxpr: Any, primals: Any, tangents: Any) -> tuple[Root, Root]:
+def _tangent(jaxpr: Jaxpr, primals: Any, tangents: Any) -> tuple[Root, Root]:
     root, inputs = _tracked(jaxpr, *primals), primals[1]
     # An input that does not move must stay out: zero times an infinite slope is not zero.
     moving = {k: t for k, t in enumerate(tangents[1]) if not isinstance(t, SymbolicZero)}

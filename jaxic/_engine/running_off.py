@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxic._base.protocols import ScalarFunction
 from jaxic._base.status import Status
-from jaxic._base.types import Function, PyTree
+from jaxic._base.types import PyTree
 from jaxic._engine.linalg import Basis, invert_symmetric
 from jaxic._engine.newton import Root
 from jaxic._runtime.blocks import map_rows
@@ -44,7 +45,12 @@ def expansion_holds(objective: Callable[[Array], Array], root: Root, influence: 
 
 
 def hides_a_step(
-    objective: Function, units: PyTree, weights: Array, basis: Basis, root: Root, influence: Array
+    objective: ScalarFunction,
+    units: PyTree,
+    weights: Array,
+    basis: Basis,
+    root: Root,
+    influence: Array,
 ) -> Array:
     """Whether a separated fit's flat directions move a step across some unit.
 

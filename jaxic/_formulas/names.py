@@ -1,7 +1,7 @@
 """Parameters' names, as an index in which `C(t)[T.1.0]` also finds `C(t)[T.1]`."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,7 +41,7 @@ class _EitherSpelling(pd.Index):
         return _restored, (self.tolist(), self.name)
 
 
-def _restored(names: list[str], name: Any) -> pd.Index:
+def _restored(names: list[str], name: Hashable) -> pd.Index:
     index = pd.Index(names, name=name)
     index.__class__ = _EitherSpelling
     return index

@@ -146,7 +146,7 @@ def read_regressors(
         for j, name in enumerate(matrix.names):
             is_idle = j in matrix.encoding.twins and not matrix.values[observed, j].any()
             if name not in values and not is_idle:
-                values[name] = matrix.values[:, j].copy()
+                values[name] = matrix.values[:, j]
         if len(values) > MAX_COLUMNS:
             raise too_wide("the formula and its candidates together", len(values))
     if not values:
@@ -154,7 +154,16 @@ def read_regressors(
     read = [use.column for terms in right_sides for use in uses(terms, table.frame.columns)]
     fitted = table._replace(frame=table.frame[list(dict.fromkeys(read))])
     regressors = Regressors(tuple(encodings), [*values], tuple(treatments), fitted)
-    return regressors, np.stack([*values.values()]).T
+    return regressors, np.stack(
+        [*values.values()], axis=1, out=_aligned(len(observed), len(values))
+    )
+
+
+def _aligned(rows: int, width: int) -> np.ndarray:
+    """An empty matrix that starts at a multiple of 64 bytes, which JAX on a CPU need not copy."""
+    room = np.empty(rows * width + 8)
+    start = -room.ctypes.data % 64 // 8
+    return room[start : start + rows * width].reshape(rows, width)
 
 
 def check_row_wise(name: str, rebuilt: np.ndarray, original: np.ndarray, advice: str = "") -> None:

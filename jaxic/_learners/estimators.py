@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxic._base.errors import FitError, InputError, JaxicError, first_line
 from jaxic._base.optional import require
+from jaxic._base.protocols import Learner
 
 PURPOSE = "A learner"
 
@@ -22,7 +23,7 @@ class Training(NamedTuple):
     groups: np.ndarray | None
 
 
-def name_of(learner: Any) -> str:
+def name_of(learner: Learner) -> str:
     return name_of(learner.steps[-1][1]) if hasattr(learner, "steps") else type(learner).__name__
 
 
@@ -38,11 +39,11 @@ def parts_of(value: Any) -> Iterator[Any]:
         yield from parts_of(each)
 
 
-def _settings(learner: Any) -> dict[str, Any]:
+def _settings(learner: Learner) -> dict[str, Any]:
     return learner.get_params(deep=False) if hasattr(learner, "get_params") else {}
 
 
-def gives_chances(learner: Any) -> bool:
+def gives_chances(learner: Learner) -> bool:
     """A stack without a final estimator shows its methods only once it is fitted."""
     last = learner.steps[-1][1] if hasattr(learner, "steps") else learner
     return hasattr(
@@ -50,11 +51,11 @@ def gives_chances(learner: Any) -> bool:
     )
 
 
-def _predicts(learner: Any) -> bool:
+def _predicts(learner: Learner) -> bool:
     return hasattr(type(learner), "predict") or hasattr(learner, "predict")
 
 
-def check_learner(learner: Any, option: str, needs_chances: bool) -> None:
+def check_learner(learner: Learner, option: str, needs_chances: bool) -> None:
     """`needs_chances` says that it must be a classifier."""
     name, has_chances = name_of(learner), gives_chances(learner)
     if any(type(part).__name__ == "FrozenEstimator" for part in parts_of(learner)):
@@ -78,14 +79,14 @@ def check_learner(learner: Any, option: str, needs_chances: bool) -> None:
         raise _labels_are_no_means(learner)
 
 
-def _labels_are_no_means(learner: Any) -> InputError:
+def _labels_are_no_means(learner: Learner) -> InputError:
     return InputError(
         f"{name_of(learner)} predicts labels, not means. Use a regressor, or a classifier with "
         "predict_proba, as voting='soft' and CalibratedClassifierCV give."
     )
 
 
-def predictions(learner: Any, training: Training, new: pd.DataFrame, seed: int) -> np.ndarray:
+def predictions(learner: Learner, training: Training, new: pd.DataFrame, seed: int) -> np.ndarray:
     """A copy's means for the `new` rows, or a classifier's chance of each class."""
     try:
         try:
@@ -110,7 +111,7 @@ def predictions(learner: Any, training: Training, new: pd.DataFrame, seed: int) 
     return found
 
 
-def _fitted_and_applied(learner: Any, training: Training, new: Any, seed: int) -> np.ndarray:
+def _fitted_and_applied(learner: Learner, training: Training, new: Any, seed: int) -> np.ndarray:
     sklearn, fitted = require("sklearn", PURPOSE), seeded(learner, seed)
     _split_by_groups(fitted, training)
     routes, keywords = _metadata(fitted, training)
@@ -153,7 +154,7 @@ def takes_groups(splitter: Any) -> bool:
     )
 
 
-def _split_by_groups(learner: Any, training: Training) -> None:
+def _split_by_groups(learner: Learner, training: Training) -> None:
     """Inner splitters become lists of splits, which every meta-estimator takes, routed or not."""
     if hasattr(learner, "cv") and not isinstance(learner.cv, str) and takes_groups(learner.cv):
         if training.groups is None and "Group" in type(learner.cv).__name__:
@@ -166,13 +167,13 @@ def _split_by_groups(learner: Any, training: Training) -> None:
             _split_by_groups(part, training)
 
 
-def _children(learner: Any) -> list[Any]:
+def _children(learner: Learner) -> list[Any]:
     inner = list(parts_of(_settings(learner)))
     deeper = {id(part) for each in inner for part in parts_of(_settings(each))}
     return [part for part in inner if id(part) not in deeper and hasattr(part, "fit")]
 
 
-def _metadata(learner: Any, training: Training) -> tuple[bool, dict[str, Any]]:
+def _metadata(learner: Learner, training: Training) -> tuple[bool, dict[str, Any]]:
     """Whether to fit with scikit-learn's metadata routing on, and the keywords of `fit`."""
     sklearn, routing = (
         require("sklearn", PURPOSE),
@@ -204,7 +205,7 @@ def _metadata(learner: Any, training: Training) -> tuple[bool, dict[str, Any]]:
     return True, keywords | {"sample_weight": training.weights}
 
 
-def _takes(learner: Any, keyword: str | None) -> bool:
+def _takes(learner: Learner, keyword: str | None) -> bool:
     """Whether `fit` names that keyword or, for None, takes any."""
     parameters = inspect.signature(learner.fit).parameters
     if keyword is None:
@@ -212,7 +213,7 @@ def _takes(learner: Any, keyword: str | None) -> bool:
     return keyword in parameters
 
 
-def _weight_keyword(learner: Any) -> str | None:
+def _weight_keyword(learner: Learner) -> str | None:
     """The keyword that reaches every predictor without routing, if one does."""
     if hasattr(learner, "steps"):
         name, last = learner.steps[-1]

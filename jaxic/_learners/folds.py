@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxic._base.errors import FitError, InputError, check_count
 from jaxic._base.optional import require
+from jaxic._base.protocols import Learner
 from jaxic._learners.estimators import (
     PURPOSE,
     Training,
@@ -34,7 +35,7 @@ class CrossFitting(NamedTuple):
 
     def predicted(
         self,
-        learner: Any,
+        learner: Learner,
         features: pd.DataFrame,
         y: np.ndarray,
         rows: np.ndarray,

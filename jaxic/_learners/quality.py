@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxic._base.errors import FitError
 from jaxic._base.optional import require
+from jaxic._base.protocols import Learner
 from jaxic._learners.estimators import PURPOSE, name_of, parts_of
 
 _LEAST_CHANCE = 1e-12  # below any `truncate` in use, which then takes its place
@@ -32,7 +33,11 @@ def usable_chances(chances: np.ndarray, is_truncated: bool) -> np.ndarray:
 
 
 def miscalibration(
-    learner: Any, chances: np.ndarray, classes: np.ndarray, weights: np.ndarray, draws: np.ndarray
+    learner: Learner,
+    chances: np.ndarray,
+    classes: np.ndarray,
+    weights: np.ndarray,
+    draws: np.ndarray,
 ) -> str | None:
     """A warning, if the classes are not as common as `chances` say, overall or at their extremes.
 
@@ -69,7 +74,7 @@ def miscalibration(
     return None
 
 
-def _warning(learner: Any, found: str, cause: str) -> str:
+def _warning(learner: Learner, found: str, cause: str) -> str:
     for part in parts_of(learner):
         settings = part.get_params(deep=False) if hasattr(part, "get_params") else {}
         for name, neutral in _REWEIGHTING.items():

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from jaxic._base.errors import InputError, check_count
+from jaxic._base.protocols import ScalarFunction
 from jaxic._base.types import Function, PyTree
 from jaxic._data.units import Units
 from jaxic._likelihoods import quadrature
@@ -53,14 +54,14 @@ class Family(Node):
     >>> options = {"treatment": "treat", "confounders": "age + educ", "criterion": "ipwic"}
     >>> model = jaxic.fit("re78 > 0 ~ treat", frame, family=jaxic.Family(log_f), **options)
     >>> print(f"{model.params['treat']:.3f}")
-    0
+    0.527
     """
 
     _traits = Traits()
 
     def __init__(
         self,
-        log_f: Function,
+        log_f: ScalarFunction,
         *,
         extra: PyTree = None,
         support: SupportLike | None = None,

@@ -120,7 +120,7 @@ class IndexModel(AbstractLikelihood):
         demand = f"For {owner}, y must be {self.support}"
         return require(units, self.support.contains(units.y), demand)
 
-    def support_for(self, trials: Any) -> Support:
+    def support_for(self, trials: Array | None) -> Support:
         support = self.support if trials is None else COUNTS
         assert support is not None
         return support
@@ -132,7 +132,7 @@ class IndexModel(AbstractLikelihood):
         shaped = coefficients if self.indices == 1 else coefficients.reshape(self.indices, -1)
         return shaped, params[size:]
 
-    def log_density(self, y: Array, eta: Array, extra: Array, trials: Any = None) -> Array:
+    def log_density(self, y: Array, eta: Array, extra: Array, trials: Array | None = None) -> Array:
         keywords = {} if trials is None else {"trials": trials}
         return self.log_f(y, eta, *self.extra.arguments(extra), **keywords)
 
@@ -190,19 +190,19 @@ class IndexModel(AbstractLikelihood):
             return basis
         return Basis(*(block_diag(*[part] * self.indices, jnp.eye(self.n_extra)) for part in basis))
 
-    def score_is_linear(self, trials: Any = None) -> bool:
+    def score_is_linear(self, trials: Array | None = None) -> bool:
         """In y, for the first index."""
         eta = np.zeros(() if self.indices == 1 else self.indices)
         others = (eta, np.array(self.extra.init), trials)
         return degree(self._first_score, np.float64(0), *others) == 1
 
-    def score_root(self, eta: Array, extra: Array, trials: Any = None) -> Array:
+    def score_root(self, eta: Array, extra: Array, trials: Array | None = None) -> Array:
         """The mean of a family whose score is linear in y, since the score has mean zero."""
         zero, one = jnp.float64(0), jnp.float64(1)
         level, slope = jax.jvp(lambda y: self._first_score(y, eta, extra, trials), (zero,), (one,))
         return -level / slope
 
-    def _first_score(self, y: Array, eta: Array, extra: Array, trials: Any) -> Array:
+    def _first_score(self, y: Array, eta: Array, extra: Array, trials: Array | None) -> Array:
         score = jax.grad(self.log_density, 1)(y, eta, extra, trials)
         return score if self.indices == 1 else score[0]
 

@@ -4,8 +4,6 @@ A negative binomial tends to a Poisson, and a t to a normal. If the data prefer 
 finite shape is the best. The density itself shows this, however a user has written its parameters.
 """
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -14,7 +12,9 @@ from jaxic._likelihoods.index_model import IndexModel
 _CLOSE = 1e-2
 
 
-def shape_at_its_limit(family: IndexModel, x: np.ndarray, theta: np.ndarray, y: Any) -> str | None:
+def shape_at_its_limit(
+    family: IndexModel, x: np.ndarray, theta: np.ndarray, y: np.ndarray | jax.Array
+) -> str | None:
     """A message, if so. A fit of the outcomes `y` ended at `theta`, and `x` is a typical row."""
     if not family.n_extra or np.ndim(y) != 1 or not np.isfinite(theta).all():
         return None
@@ -27,7 +27,9 @@ def shape_at_its_limit(family: IndexModel, x: np.ndarray, theta: np.ndarray, y: 
     return simpler and f"its shape runs to its limit, since {simpler}, or fix the shape"
 
 
-def _simpler(family: IndexModel, eta: np.ndarray, extra: np.ndarray, y: Any) -> str | None:
+def _simpler(
+    family: IndexModel, eta: np.ndarray, extra: np.ndarray, y: np.ndarray | jax.Array
+) -> str | None:
     from scipy.special import gammaln
 
     def log_f(points: np.ndarray) -> np.ndarray:

@@ -1,10 +1,10 @@
 """The built-in outcome model: a family's regression in each arm."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxic._base.errors import InputError
@@ -22,7 +22,9 @@ _TAIL_REACH = 6
 _MOST_SHARED = 512
 
 
-def regression_for(likelihood: IndexModel, unit: Units, y: Any, augmented: bool) -> "Regression":
+def regression_for(
+    likelihood: IndexModel, unit: Units, y: np.ndarray | Array, augmented: bool
+) -> "Regression":
     """`augmented` says that the expected loss is itself scored, and not only maximised."""
     if getattr(unit.z_for_outcome, "ndim", None) != 1 or unit.y.ndim:
         raise InputError(

@@ -151,7 +151,7 @@ def transformable(*static: int) -> Function:
     return decorate
 
 
-def _spread(leaf: Any) -> NamedSharding | None:
+def _spread(leaf: np.ndarray | jax.Array) -> NamedSharding | None:
     sharding = getattr(leaf, "sharding", None)
     return sharding if isinstance(sharding, NamedSharding) and sharding.num_devices > 1 else None
 

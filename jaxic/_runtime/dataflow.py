@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from jaxic._base.types import Function, PyTree
 
@@ -43,13 +43,13 @@ def branches_on(function: Function, argument: PyTree, *others: PyTree) -> bool:
     return _follow(jaxpr, marked, frozenset(), _BRANCHING)[1]
 
 
-def reads(jaxpr: Any, position: int) -> bool:
+def reads(jaxpr: Jaxpr, position: int) -> bool:
     """Whether any result depends on that argument."""
     marked = [k == position for k in range(len(jaxpr.invars))]
     return any(_follow(jaxpr, marked, frozenset(), frozenset())[0])
 
 
-def numbers_in(jaxpr: Any) -> list[float]:
+def numbers_in(jaxpr: Jaxpr) -> list[float]:
     found = []
     for equation in jaxpr.eqns:
         literals = (v for v in equation.invars if isinstance(v, Literal) and is_real(v))
@@ -58,19 +58,19 @@ def numbers_in(jaxpr: Any) -> list[float]:
     return found
 
 
-def rounding_decides(jaxpr: Any) -> bool:
+def rounding_decides(jaxpr: Jaxpr) -> bool:
     """Whether a rounded result is compared or cut to a whole number, as in `floor(log10(x))`."""
     return _follow(jaxpr, [False] * len(jaxpr.invars), _ROUNDED, _DISCRETE)[1]
 
 
-def logs_a_power(jaxpr: Any) -> bool:
+def logs_a_power(jaxpr: Jaxpr) -> bool:
     """Whether XLA might cancel a logarithm against an earlier step, which changes its rounding."""
     powers = frozenset({"exp", "pow", "rsqrt", "sqrt"})
     return _follow(jaxpr, [False] * len(jaxpr.invars), powers, frozenset({"log"}))[1]
 
 
 def _follow(
-    jaxpr: Any, inputs: Sequence[bool], sources: frozenset[str], sinks: frozenset[str]
+    jaxpr: Jaxpr, inputs: Sequence[bool], sources: frozenset[str], sinks: frozenset[str]
 ) -> tuple[list[bool], bool]:
     """Which results depend on a marked input or on a source, and whether a sink's operand does."""
     marked, reached = set(itertools.compress(jaxpr.invars, inputs)), False
@@ -96,7 +96,7 @@ def _follow(
     return read(jaxpr.outvars), reached
 
 
-def has_reused_parts(jaxpr: Any) -> bool:
+def has_reused_parts(jaxpr: Jaxpr) -> bool:
     """Whether JAX may have taken some part of it from an earlier trace of a user's function.
 
     It does so for the body of a loop or a branch, and for a function under `jit` or `checkpoint`.
@@ -110,7 +110,7 @@ def has_reused_parts(jaxpr: Any) -> bool:
     return False
 
 
-def holds(jaxpr: Any, names: frozenset[str]) -> bool:
+def holds(jaxpr: Jaxpr, names: frozenset[str]) -> bool:
     """Whether it has any of those steps, at any depth."""
     return any(
         equation.primitive.name in names
@@ -119,7 +119,7 @@ def holds(jaxpr: Any, names: frozenset[str]) -> bool:
     )
 
 
-def _truncates(equation: Any) -> bool:
+def _truncates(equation: JaxprEqn) -> bool:
     return equation.primitive.name == "convert_element_type" and (
         is_real(equation.invars[0]) and not is_real(equation.outvars[0])
     )

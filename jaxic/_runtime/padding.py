@@ -19,7 +19,7 @@ def with_rows(rows: PyTree, size: int) -> PyTree:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[np.arange(size) % len(leaf)], rows)
 
 
-def with_columns(array: Any, size: int) -> Any:
+def with_columns(array: np.ndarray | jax.Array, size: int) -> Any:
     """Filled out with zeros along the last axis."""
     wider = np.zeros((*array.shape[:-1], size), array.dtype)
     wider[..., : array.shape[-1]] = array

@@ -74,7 +74,7 @@ def shapes_of(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), _dtype(leaf)), tree)
 
 
-def _dtype(leaf: Any) -> Any:
+def _dtype(leaf: np.ndarray | jax.Array) -> Any:
     return leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
 
 

@@ -114,7 +114,7 @@ def _traced_models(
     return bound, weighting_for(dataclasses.replace(model, propensity=true, truncate=None), unit)
 
 
-def _on_host(leaf: Any) -> Any:
+def _on_host(leaf: np.ndarray | jax.Array) -> Any:
     """A JAX array would be unpickled as float32 on a worker."""
     return to_numpy(leaf) if isinstance(leaf, jax.Array) else leaf
 

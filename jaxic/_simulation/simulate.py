@@ -115,7 +115,7 @@ def simulate(
     >>> options = {"rng": "numpy", "test_samples": 0}
     >>> study = jaxic.simulate(trial, model, [[1, 0], [1, 1]], ["ipwic"], 200, **options)
     >>> print(study.selected["ipwic"].mean())
-    0
+    0.86
     """
     check_count("replications", replications)
     check_count("seed", seed, 0)

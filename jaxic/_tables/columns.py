@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -46,12 +46,12 @@ def _from_polars(series: Any) -> Any:
     return series.to_numpy()
 
 
-def is_name(name: Any) -> bool:
+def is_name(name: Hashable) -> bool:
     """Whether it can name a column: text, or a whole number."""
     return isinstance(name, str) or (hasattr(name, "__index__") and not isinstance(name, bool))
 
 
-def column(frame: pd.DataFrame, name: Any) -> pd.Series:
+def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     """One column, indexed by position, so that a shuffled or repeated index cannot misalign it."""
     if not is_name(name):
         raise InputError(f"Expected a column's name, not {type(name).__name__}.")

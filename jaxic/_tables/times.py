@@ -1,7 +1,8 @@
 """A column of times as numbers: from numbers, durations, dates, or dates written as text."""
 
 import re
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -60,7 +61,7 @@ def as_dates(series: pd.Series) -> tuple[pd.Series, str]:
     return pd.Series(dates.to_numpy()[codes]), layout
 
 
-def _from_text(texts: pd.Series, name: Any) -> tuple[pd.Series, str]:
+def _from_text(texts: pd.Series, name: Hashable) -> tuple[pd.Series, str]:
     if texts.str.match(r"\d{4}-\d\d-\d\d").all():
         dates = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
         if dates.notna().all():

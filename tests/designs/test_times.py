@@ -196,7 +196,8 @@ def test_the_bootstrap_agrees_with_the_delta_method():
         target="ATT",
         censoring=True,
     )
-    resampled = selection.bootstrap(200)
+    with warnings_ignored():  # a resample may draw no event in some step
+        resampled = selection.bootstrap(200)
     for ask in (lambda r: r.restricted_mean(4), lambda r: r.survival(times=[2])):
         assert_allclose(ask(resampled)["std_error"], ask(selection.best)["std_error"], rtol=0.2)
     assert resampled.plot_survival(kaplan_meier=True).texts[0].get_text() == "At risk"

@@ -2,7 +2,7 @@
 
 import ast
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from typing import Any
 
 import numpy as np
@@ -72,7 +72,7 @@ def _start_lags_as_missing(tree: ast.AST, treatment: str) -> None:
             call.keywords.append(ast.keyword("fill", fill))
 
 
-def arms_of_rule(label: Any, rule: Term, table: Table, arms: ArmLabels) -> np.ndarray:
+def arms_of_rule(label: Hashable, rule: Term, table: Table, arms: ArmLabels) -> np.ndarray:
     """The code of the arm that it gives each row, or NaN where it leaves the decision open."""
     try:
         with np.errstate(all="ignore"):
@@ -99,7 +99,7 @@ def arms_of_rule(label: Any, rule: Term, table: Table, arms: ArmLabels) -> np.nd
     return np.where(pd.isna(values), np.nan, np.where(values == 1, treated, 1 - treated))
 
 
-def arms_of(label: Any, values: Any, arms: ArmLabels) -> np.ndarray:
+def arms_of(label: Hashable, values: Any, arms: ArmLabels) -> np.ndarray:
     """The codes of some arms' labels, and NaN for a missing value."""
     which, distinct = pd.factorize(np.asarray(values, object))
     if absent := [value for value in distinct if value not in arms.labels]:
