@@ -196,8 +196,10 @@ def select(
     >>> import jaxic
     >>> terms = "age + educ + black + marr"
     >>> frame = jaxic.datasets.lalonde()
-    >>> result = jaxic.select(f"re78 ~ treat + {terms}", frame, treatment="treat",
-    confounders=terms) >>> len(result.table), result.best.terms 0
+    >>> options = {"treatment": "treat", "confounders": terms}
+    >>> result = jaxic.select(f"re78 ~ treat + {terms}", frame, **options)
+    >>> len(result.table), result.best.terms
+    (16, ('age', 'educ', 'black'))
     """
     request = _request(locals())
     check_choice("search", search, SEARCHES)

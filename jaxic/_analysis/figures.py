@@ -54,7 +54,10 @@ def of_survival(
     if kaplan_meier and (spells is None or question.by is not None or design.is_dose):
         raise InputError("kaplan_meier needs Surv(), a treatment in arms, and no subgroups.")
     label = "Cumulative incidence" if is_incidence else f"Chance of no {design.response.name}"
-    names = {"subgroup": question.by, "arm": question.scenarios.axis}
+    # A legend of bare numbers would not say what they are.
+    are_named = any(isinstance(each, str) for each in question.scenarios.labels)
+    arm = question.scenarios.axis or (None if are_named else design.request.treatments[0])
+    names = {"subgroup": question.by, "arm": arm}
     y_label, steps = _with_level(label, question), design.plotted_times() is None
     ax = curves.bands(levels, "time", str(design.time), y_label, names, ax, steps)
     if spells is not None:

@@ -142,7 +142,7 @@ def inclusion(rates: pd.Series, chosen: Sequence[str], ax: Any) -> Any:
     selected = rates.index.isin(chosen)
     for part, colour, name in (
         (selected, BLUE, "in the chosen model"),
-        (~selected, "#bbbbbb", "not in it"),
+        (~selected, "#bbbbbb", "not in the best model"),
     ):
         if part.any():
             ax.barh(np.flatnonzero(part), 100 * rates[part], 0.65, color=colour, label=name)
