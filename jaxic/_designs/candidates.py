@@ -56,6 +56,10 @@ def from_list(design: Design, over_theta: Function) -> Listed:
     regressors, listed = design.regressors, design.regressors.encodings[1:]
 
     def is_in_all(term: Term) -> bool:
+        if term in design.required and not any(
+            regressors.columns_of(each, term).any() for each in listed if term in each.terms
+        ):
+            return True  # a margin that the design added, and that has no columns
         is_usual = design.is_kept_by_default(term) or term in design.required
         return is_usual and all(term in each.terms for each in listed)
 

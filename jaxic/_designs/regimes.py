@@ -287,6 +287,7 @@ class Regimes(LongData):
         if not len(few := table[table["effective_n"] < needed]):
             return None
         (label, time), others = few.index[0], few.index.get_level_values(0).nunique() - 1
+        label = self.labels[self.labels.index(label)]  # as it was given, and not as pandas has it
         return (
             f"Few follow the regime {label!r}: at {self.time} {time}, {few['n'].iloc[0]:,} people, "
             f"who count as {few['effective_n'].iloc[0]:.0f} after weighting. Its estimate leans on "

@@ -284,3 +284,10 @@ def test_missing_times_are_dropped_and_counted():
 @pytest.mark.long
 def test_the_example_finds_that_age_predicts_death():
     assert "age" in nhefs_times.main().best.terms
+
+
+def test_listed_candidates_show_only_their_own_terms():
+    table = fit(
+        formula="Surv(time, status) ~ a", call=jaxic.select, candidates=["a", "a + a:time"]
+    ).table
+    assert {*table["terms"]} == {(), ("a:time",)}
