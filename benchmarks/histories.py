@@ -91,7 +91,7 @@ def measure(people: int) -> dict[str, float]:
 
 def main() -> None:
     print(machine())
-    for people in (25_000, 100_000):
+    for people in (25_000, 50_000):
         run = in_new_process(__spec__.name, people)
         print(
             f"{people:7,} people: {run['warm']:.1f} s warm, {run['first']:.1f} s first, peak "

@@ -49,8 +49,8 @@ def search(n: int) -> dict[str, float]:
 
 def one_fit(n: int) -> dict[str, float]:
     frame = people(n)
-    found = timed(lambda: jaxic.fit(FORMULA, frame, **OPTIONS), 1)
-    return {"first": found.first, "warm": found.warm, "gb": peak_gigabytes()}
+    found = timed(lambda: jaxic.fit(FORMULA, frame, **OPTIONS), 0)
+    return {"first": found.first, "gb": peak_gigabytes()}
 
 
 def main() -> None:
@@ -64,10 +64,7 @@ def main() -> None:
         )
     for n in (50_000, 200_000):
         run = in_new_process(__spec__.name, "one_fit", n)
-        print(
-            f"One fit to {n:,}: {run['first']:.1f} s first, {run['warm']:.1f} s warm, "
-            f"{run['gb']:.2f} GB"
-        )
+        print(f"One fit to {n:,}: {run['first']:.1f} s first, {run['gb']:.2f} GB")
 
 
 if __name__ == "__main__":
