@@ -121,8 +121,9 @@ def main() -> None:
     }
     ours = compare(work, models, repeats=5, burst=0)[BUILT_IN]
     n, n_arms, p = work.x.shape
-    # Five passes for the index and gradient, half a Hessian, and the rule's two sums of products.
-    operations = len(work.masks) * 2 * n * (n_arms * (5 * 2 * p + p * (p + 1) / 2) + 2 * p**2)
+    # About five passes for the index, the gradient and half a Hessian, and then the rule's two
+    # sums.
+    operations = len(work.masks) * 2 * n * (n_arms * 5 * (2 * p + p * (p + 1) / 2) + 2 * p**2)
     print(f"  {operations / ours.warm / rate:.0%} of the matrix-product rate")
 
 

@@ -26,12 +26,13 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
-# Slow cases of tests whose other cases run every time.
+# The slow cases of parametrised tests.
 LONG_CASES = {
     "test_against_refits": [
         "beta-dric",
         "multinomial-dric",
         "ordinal-ipwic",
+        "ordinal-dric",
         "quasi-Poisson-ipwic",
         "quasi-binomial-ipwic",
         "log link-ipwic",
@@ -44,10 +45,10 @@ LONG_CASES = {
         "wide",
     ],
     "test_ctrl_c_ends_without_a_crash": ["script compiling", "script searching"],
-    "test_family": ["student t", "cloglog", "logit-normal", "probit", "estimated scale"],
+    "test_family": ["student t", "cloglog", "logit-normal", "probit", "estimated scale", "gamma"],
     "test_means_on_a_support": ["beta"],
     "test_robust_loss": ["sum", "quadrature of a user's family"],
-    "test_several_devices_give_the_results_of_one": ["long jobs"],
+    "test_several_devices_give_the_results_of_one": ["short jobs", "long jobs"],
     "test_targets": ["[1, 1]-ipwic", "[1, 1]-dric"],
     "test_units_row_order_and_labels_change_no_criterion": ["gaussian-3-adric"],
 }

@@ -45,7 +45,10 @@ def check_model_options(options: Mapping[str, Any]) -> None:
     for name, given in options.items():
         classes, takes_a_learner, wanted = _TAKEN.get(name, ((), False, "no model"))
         if isinstance(given, type):
-            if takes_a_learner or (name in _TAKEN and issubclass(given, classes)):
+            # Most analyses take no learner for censoring, so its message lists what they do take.
+            if (takes_a_learner and name != "censoring") or (
+                name in _TAKEN and issubclass(given, classes)
+            ):
                 raise InputError(
                     f"{name} is the class {given.__name__}, not an instance of it. Write "
                     f"{given.__name__}(...), with brackets."

@@ -144,6 +144,7 @@ def test_the_summary_counts_and_labels():
     assert "the risk of y by t 2" in summary
 
 
+@pytest.mark.long
 def test_the_bootstrap_reaches_curves_and_the_command_line(tmp_path, capsys):
     ranking = events(
         formula="y ~ a + t", call=lambda *a, **k: fit(*a, jaxic.select, **k), keep="a + t"

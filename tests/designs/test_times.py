@@ -266,6 +266,7 @@ def test_refusals(options, cause):
         quiet_fit(**options)
 
 
+@pytest.mark.long
 def test_wide_periods_that_hide_changes_of_treatment_are_warned_of():
     said = [said_by(lambda w=w: fit(VISITS, **START_STOP, periods=w)) for w in (2.5, 0.25)]
     assert ["of the events fall in a period" in text for text in said] == [True, False]

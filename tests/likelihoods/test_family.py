@@ -207,6 +207,7 @@ def test_a_parameter_that_a_mask_leaves_without_effect():
     assert list(found.status) == [jaxic.Status.NOT_IDENTIFIED, jaxic.Status.OK]
 
 
+@pytest.mark.long
 def test_gradients_in_the_data_and_in_a_constant(x64):
     data = study(lambda rng, eta: rng.poisson(np.exp(eta)), n=60)
 

@@ -46,6 +46,7 @@ def test_several_devices_give_the_results_of_one(script, capsys):
     assert_allclose(several, one, rtol=1e-11)
 
 
+@pytest.mark.long
 def test_programs_lower_for_cuda_with_no_callback_or_lapack(monkeypatch):
     lowered, call = {}, Program.__call__
 

@@ -43,6 +43,7 @@ def compiles(compiled, monkeypatch):
     return check
 
 
+@pytest.mark.long
 def test_a_new_process_compiles_nothing_for_other_data():
     code = """
 import sys, jax, jax.numpy as jnp, numpy as np, jaxic, tiny_study
