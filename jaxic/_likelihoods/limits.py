@@ -23,7 +23,8 @@ def shape_at_its_limit(
     # Where a fit ended, rounding may have spoilt the density. So look along the way there too.
     on_the_way = (start + share * (extra - start) for share in (1, 0.8, 0.6, 0.4, 0.2))
     found = (_simpler(family, coefficients @ x, each, y) for each in on_the_way)
-    simpler = next(filter(None, found), None)
+    with np.errstate(invalid="ignore"):  # a probe may lie outside the family's support
+        simpler = next(filter(None, found), None)
     return simpler and f"its shape runs to its limit, since {simpler}, or fix the shape"
 
 
