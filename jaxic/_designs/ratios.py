@@ -18,7 +18,7 @@ from jaxic._designs.design import Design, NuisanceModel, Scenarios, Weighted
 from jaxic._designs.ratio_models import RatioModels
 from jaxic._designs.reading import Reading
 from jaxic._designs.treatments import Treatment
-from jaxic._designs.weight_tables import effective_size
+from jaxic._designs.weight_tables import PERIOD_COLUMNS, period_figures
 from jaxic._formulas.matrices import Matrix
 from jaxic._formulas.table import Table
 from jaxic._formulas.terms import variables
@@ -164,13 +164,9 @@ class Ratios(Design):
     def period_table(self, weighted: Weighted) -> pd.DataFrame:
         ratios, frequency, rows = weighted.weighting.report.untruncated, weighted.frequency, {}
         for label, own in self.strata():
-            weights, sampled = ratios[own], weighted.units.weight[own]
-            mean = np.average(weights, weights=sampled)
-            spread = np.sqrt(np.average((weights - mean) ** 2, weights=sampled))
-            effective = effective_size(weights * sampled, frequency[own])
-            rows[label] = (int(frequency[own].sum()), mean, spread, weights.max(), effective)
+            rows[label] = period_figures(ratios[own], weighted.units.weight[own], frequency[own])
         index = pd.Index([*rows], name="time")
-        return pd.DataFrame([*rows.values()], index, ["n", "mean", "sd", "largest", "effective_n"])
+        return pd.DataFrame([*rows.values()], index, PERIOD_COLUMNS)
 
     def concerns(
         self, weighted: Weighted, mask: np.ndarray, residuals: Callable[[], np.ndarray]

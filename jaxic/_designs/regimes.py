@@ -20,7 +20,7 @@ from jaxic._designs.ratio_models import RatioModels
 from jaxic._designs.reading import Reading
 from jaxic._designs.times import TimedHistory
 from jaxic._designs.treatments import Treatment
-from jaxic._designs.weight_tables import effective_size
+from jaxic._designs.weight_tables import PERIOD_COLUMNS, period_figures
 from jaxic._formulas.running import lagged
 from jaxic._formulas.table import Table
 from jaxic._formulas.terms import variables
@@ -258,17 +258,15 @@ class Regimes(LongData):
         return pd.DataFrame(rows | {"sampled": self._sampled[row]})[self._still_there]
 
     def period_table(self, weighted: Weighted) -> pd.DataFrame:
-        length, columns = len(self.periods.period_labels), ["mean", "sd", "largest", "effective_n"]
+        length = len(self.periods.period_labels)
         table = np.full((len(self.labels), length, 5), [0, np.nan, np.nan, np.nan, 0])
         for (k, t), own in self._of_followers(weighted).groupby(["regime", "period"]):
             ratio, sampled = own["ratio"].to_numpy(), own["sampled"].to_numpy()
-            mean = np.average(ratio, weights=sampled)
-            spread = np.sqrt(np.average((ratio - mean) ** 2, weights=sampled))
-            table[k, t] = len(own), mean, spread, ratio.max(), effective_size(ratio * sampled, 1.0)
+            table[k, t] = period_figures(ratio, sampled, np.ones(len(own)))
         index = pd.MultiIndex.from_product(
             [self.labels, self.periods.period_labels], names=[REGIME, "time"]
         )
-        return pd.DataFrame(table.reshape(-1, 5), index, ["n", *columns]).astype({"n": int})
+        return pd.DataFrame(table.reshape(-1, 5), index, PERIOD_COLUMNS).astype({"n": int})
 
     def weights_by_period(self, weighted: Weighted) -> dict[Any, np.ndarray]:
         groups = self._of_followers(weighted).groupby("period")["ratio"]

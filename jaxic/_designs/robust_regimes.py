@@ -12,6 +12,7 @@ from jaxic._base.errors import InputError
 from jaxic._data.data import Data
 from jaxic._designs import features, nuisance
 from jaxic._designs.design import Weighted
+from jaxic._designs.histories.outcomes import assessed as has_outcomes
 from jaxic._designs.histories.robust_models import RobustModels
 from jaxic._designs.histories.sequential import History
 from jaxic._designs.ratio_models import RatioModels
@@ -40,7 +41,7 @@ class RobustRegimes(Regimes):
     ) -> None:
         periods, (family, outcomes) = self.periods, self._outcomes(reading)
         first = np.flatnonzero(periods.is_first)
-        assessed = np.flatnonzero(np.bincount(periods.index, reading.observed))
+        assessed = np.flatnonzero(has_outcomes(reading))
         self.check_size(len(first) * len(assessed) * len(self.labels))
         totals = self._totals(reading, table, models, outcomes)[:, assessed]
         totals /= self._variance(reading, x)

@@ -9,11 +9,22 @@ import pandas as pd
 from jaxic._designs.design import Weighted
 
 _LARGEST = 10
+PERIOD_COLUMNS = ["n", "mean", "sd", "largest", "effective_n"]
 
 
 def effective_size(weights: np.ndarray, frequency: np.ndarray | float) -> float:
     """A row's weight is that of all the units that it stands for."""
     return float(weights.sum() ** 2 / np.sum(weights**2 / frequency))
+
+
+def period_figures(
+    ratios: np.ndarray, sampled: np.ndarray, frequency: np.ndarray
+) -> tuple[float, ...]:
+    """`PERIOD_COLUMNS` for some rows, whose sampling weights are `sampled`."""
+    mean = np.average(ratios, weights=sampled)
+    spread = np.sqrt(np.average((ratios - mean) ** 2, weights=sampled))
+    effective = effective_size(ratios * sampled, frequency)
+    return int(frequency.sum()), mean, spread, ratios.max(), effective
 
 
 def arm_table(weighted: Weighted, labels: Sequence[Any] | None) -> pd.DataFrame:
