@@ -51,7 +51,6 @@ JOBS: dict[Path, tuple[tuple[Path, ...], Callable[[], Job]]] = {
     Path.ONE_STEP: ((Path.TABLES,), _many_linear_models),
     Path.INDICES: ((), lambda: _job(jaxic.Binomial(), "binary", 64_000, 8)),
     Path.MOMENTS: ((), lambda: _job(jaxic.Gaussian("estimate"), "real", 64_000, 6)),
-    Path.CONSTANT_CROSS: ((), lambda: _job(jaxic.Binomial(), "binary", 64_000, 8)),
     Path.NODE_BY_NODE: ((), lambda: _job(jaxic.Gamma(), "positive", 16_000, 6)),
     Path.LINKS: ((Path.NODE_BY_NODE,), lambda: _job(jaxic.Gamma(), "positive", 4_000, 5)),
 }

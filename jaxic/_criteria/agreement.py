@@ -61,12 +61,12 @@ def gap_and_variance(problem: Problem) -> tuple[Array, Array, Array]:
     # The gap has mean zero whatever the outcome model and the stabilising shares are.
     fitted_weights = [name for name in nuisance.blocks if name not in ("outcome", "shares")]
 
-    def factors(row: WeightedUnits, changed: Params) -> Array:
+    def factors(row: WeightedUnits, params: Params) -> Array:
         """Of each arm's g, had the unit been in each arm."""
 
         def assigned(arm: Array) -> Array:
             moved = _in_arm(row, arm)
-            return multipliers(stack.weights(nuisance.params | changed, moved), moved.unit)[1]
+            return multipliers(stack.weights(params, moved), moved.unit)[1]
 
         return jax.vmap(assigned)(units.all_arms)
 
@@ -76,15 +76,12 @@ def gap_and_variance(problem: Problem) -> tuple[Array, Array, Array]:
     def expected_slopes(block: tuple[WeightedUnits, Array], row_mask: Array) -> dict[str, Array]:
         rows, scores = block
 
-        def expected(changed: Params) -> Array:
-            each = jax.vmap(factors, (0, None))(rows, changed)
+        def expected(params: Params) -> Array:
+            each = jax.vmap(factors, (0, None))(rows, params)
             means = jnp.sum((row_mask[:, None] * chances(rows))[..., None] * each, axis=1)
             return jnp.tensordot(means, scores, 2)
 
-        return {
-            name: nuisance.blocks[name].jacobian(lambda own, name=name: expected({name: own}))
-            for name in fitted_weights
-        }
+        return {name: nuisance.jacobian(name, expected) for name in fitted_weights}
 
     def expected_scores(row: WeightedUnits) -> Array:
         assert isinstance(objective, DoublyRobust)
@@ -99,7 +96,7 @@ def gap_and_variance(problem: Problem) -> tuple[Array, Array, Array]:
             influence = row.influence | own
             return sum((slopes[name] @ influence[name] for name in slopes), jnp.zeros_like(point))
 
-        own = factors(row, {}) @ scores
+        own = factors(row, nuisance.params) @ scores
         return row.unit.in_arm @ own, own + jax.vmap(through_weights)(units.all_arms)
 
     def sums(

@@ -109,7 +109,6 @@ class DoublyRobust(Objective):
 class ClosedForm(DoublyRobust):
     """g is the user's `expected`."""
 
-    may_have_constant_cross = True
     reads_users_density = False
 
     def terms(self, weights: Weights, beta: PyTree, unit: Units, grids: Grid | None) -> Terms:
@@ -133,8 +132,6 @@ class ByMoments(DoublyRobust):
     g is then a Taylor series in y, whose coefficients are the outcome model's moments. It is exact
     but for a constant, and serves an outcome model that gives only a mean.
     """
-
-    may_have_constant_cross = True
 
     def __init__(self, model: BoundModel, basis: Basis, constants: Array, degree: int) -> None:
         super().__init__(model, basis, constants)

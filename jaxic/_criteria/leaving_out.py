@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxic._base.types import Matrix, Scalar, Vector
 from jaxic._criteria.derivatives import StepWithout, solved_without
-from jaxic._criteria.stack import Stack, WeightedUnits
+from jaxic._criteria.stack import Cross, Stack, WeightedUnits
 from jaxic._engine.linalg import square_root
 from jaxic._runtime.blocks import map_clusters, sum_clusters
 
@@ -22,14 +22,15 @@ def held_out(
         return corrected
 
     def score(change: Array) -> Vector:
-        return jax.grad(stack.moved_objective)(point, row, {"outcome": change})
+        moved = {"outcome": stack.nuisance.blocks["outcome"].moved(change)}
+        return jax.grad(stack.objective_at)(point, row, stack.nuisance.params | moved)
 
     own = on_outcome / row.draws
     return corrected - jax.jvp(score, (jnp.zeros_like(own),), (own,))[1]
 
 
 def step_function(
-    stack: Stack, point: Vector, cross: dict[str, Array], inverse: Matrix, batch: int
+    stack: Stack, point: Vector, cross: Cross, inverse: Matrix, batch: int
 ) -> StepWithout:
     """From a row and its c_i, to the step and the leverage of its draw: the row, or its cluster."""
     units, on_outcome = stack.rows.unit, stack.rows.influence.get("outcome")

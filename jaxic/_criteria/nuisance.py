@@ -1,5 +1,6 @@
 """The blocks of the stack that no candidate changes, fitted once."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jaxic._likelihoods import quadrature
 from jaxic._likelihoods.protocol import AbstractOutcome
 from jaxic._models.binding import BoundModel
 from jaxic._runtime.trees import first_status
-from jaxic._weighting.protocol import NuisanceFit, fitted_weights, params_of
+from jaxic._weighting.protocol import NuisanceFit, Params, fitted_weights, params_of
 
 
 class Nuisance(NamedTuple):
@@ -24,7 +25,7 @@ class Nuisance(NamedTuple):
     start: tuple[Array, Array] | None  # theta's start values, and the likelihood's constants
 
     @property
-    def params(self) -> dict[str, PyTree]:
+    def params(self) -> Params:
         return {name: block.params for name, block in self.blocks.items()}
 
     @property
@@ -40,8 +41,9 @@ class Nuisance(NamedTuple):
         blocks = {name: b._replace(influence=jnp.zeros(0)) for name, b in self.blocks.items()}
         return self._replace(blocks=blocks)
 
-    def moved(self, changes: dict[str, Array]) -> dict[str, PyTree]:
-        return self.params | {name: self.blocks[name].moved(u) for name, u in changes.items()}
+    def jacobian(self, name: str, function: Callable[[Params], Array]) -> Array:
+        """Of a function of all the nuisance parameters, in the coordinates of one block."""
+        return self.blocks[name].jacobian(lambda own: function(self.params | {name: own}))
 
 
 _REPORTED_AS_THEY_ARE = (Status.NON_FINITE, Status.NO_OVERLAP, Status.INACCURATE_QUADRATURE)

@@ -45,8 +45,6 @@ class Objective(Node, abc.ABC):
     """
 
     _traced: ClassVar[tuple[str, ...]] = ("model", "basis", "constants")
-    # Whether to try proving that the cross-derivatives are the same for every theta.
-    may_have_constant_cross = False
 
     def __init__(self, model: BoundModel, basis: Basis, constants: Array) -> None:
         self.model, self.basis, self.constants = model, basis, constants

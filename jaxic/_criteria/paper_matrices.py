@@ -9,7 +9,6 @@ from jax.scipy.linalg import block_diag
 
 from jaxic._base.method import Method
 from jaxic._criteria.candidate import Solution
-from jaxic._criteria.cross import cross_derivatives
 from jaxic._criteria.problem import Problem
 from jaxic._criteria.rule import independent, scored
 from jaxic._criteria.stack import WeightedUnits
@@ -90,7 +89,7 @@ def paper_matrices(problem: Problem, method: Method, solution: Solution) -> Matr
         return independent(values, rows)
 
     m, ipw, s = (draws(part @ basis.from_params) for part in jax.vmap(scores)(rows))
-    cross = cross_derivatives(stack, point)
+    cross = stack.cross_derivatives(point)
 
     def of_block(name: str) -> tuple[Array, Array, Array, Array]:
         fitted = stack.nuisance.blocks[name].fitted

@@ -28,7 +28,6 @@ class Path(enum.StrEnum):
     MOMENTS = "moments"  # g comes from the outcome model's mean and variance
     LINKS = "links"  # the cross-derivatives pass over the nodes once
     NODE_BY_NODE = "node by node"  # derivatives are taken at each node, and then summed
-    CONSTANT_CROSS = "constant cross"  # the cross-derivatives are computed once for all candidates
 
 
 def allows(model: BoundModel, path: Path) -> bool:

@@ -9,7 +9,6 @@ from jax import Array
 from jaxic._base.status import Status
 from jaxic._base.types import Matrix, PerRow, Scalar, Vector
 from jaxic._criteria import integration, paths
-from jaxic._criteria.cross import with_constant_cross
 from jaxic._criteria.nuisance import Nuisance
 from jaxic._criteria.stack import Stack, WeightedUnits
 from jaxic._data.units import Units
@@ -135,8 +134,6 @@ def build_problem(
          Status.INACCURATE_QUADRATURE),
     )  # fmt: skip
     free = jnp.ones(start.size, bool) if free is None else free
-    if paths.allows(model, paths.Path.CONSTANT_CROSS):
-        stack = with_constant_cross(stack, point)
     return Problem(stack, largest, start, free, constant, accuracy, status, quadratic)
 
 

@@ -19,8 +19,7 @@ from jax import Array
 from jaxic._base.method import Method
 from jaxic._base.types import Function, Matrix, PerRow, PyTree, Scalar, Vector
 from jaxic._criteria import leaving_out
-from jaxic._criteria.cross import cross_derivatives
-from jaxic._criteria.stack import Stack, WeightedUnits
+from jaxic._criteria.stack import Cross, Stack, WeightedUnits
 from jaxic._runtime.blocks import sum_clusters, sum_draws
 
 
@@ -78,12 +77,7 @@ def _along(function: Function, point: Vector, directions: Array) -> tuple[Array,
 
 
 def unit_shares(
-    stack: Stack,
-    method: Method,
-    point: Vector,
-    cross: dict[str, Array],
-    inverse: Matrix,
-    row: WeightedUnits,
+    stack: Stack, method: Method, point: Vector, cross: Cross, inverse: Matrix, row: WeightedUnits
 ) -> Shares:
     """For the first-order penalty. `inverse` is that of J, at the candidate's `point`."""
     corrected = stack.corrected_score(point, cross, row)
@@ -103,7 +97,7 @@ def shares_function(
     stack: Stack, method: Method, point: Vector, inverse: Matrix, batch: int
 ) -> Callable[[WeightedUnits], Shares]:
     """From a row to its `Shares`, for whichever penalty `method` asks for."""
-    cross = cross_derivatives(stack, point, batch)
+    cross = stack.cross_derivatives(point, batch)
     if not method.leaves_one_out:
         return functools.partial(unit_shares, stack, method, point, cross, inverse)
     step_of = leaving_out.step_function(stack, point, cross, inverse, batch)

@@ -1,6 +1,6 @@
 """The stacked estimating equations of one estimator on one data set."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,10 @@ from jaxic._data.units import Units
 from jaxic._engine.newton import Local
 from jaxic._likelihoods.quadrature import Grid
 from jaxic._runtime import device
+from jaxic._runtime.blocks import sum_blocks
 from jaxic._weighting.protocol import Params, Weights
+
+Cross: TypeAlias = dict[str, Array]  # by the name of the nuisance block
 
 
 class WeightedUnits(NamedTuple):
@@ -41,7 +44,6 @@ class Stack(NamedTuple):
     derivatives: Derivatives
     nuisance: Nuisance
     rows: WeightedUnits
-    cross: dict[str, Array] | None = None  # the cross-derivatives, if they are constant
 
     @property
     def beta(self) -> PyTree:
@@ -62,7 +64,16 @@ class Stack(NamedTuple):
         """J_i, the part of J that one draw of the row contributes."""
         return -jax.hessian(self.unit_objective)(point, row) / row.draws
 
-    def corrected_score(self, point: Vector, cross: dict[str, Array], row: WeightedUnits) -> Vector:
+    def cross_derivatives(self, point: Vector, batch: int = 1) -> Cross:
+        """The Jacobian of the summed m_i in each nuisance block's q coordinates, (p, q)."""
+
+        def of_rows(rows: WeightedUnits, row_mask: PerRow) -> Cross:
+            equations = self.objective.summed_scores(self, point, rows, row_mask)
+            return {name: self.nuisance.jacobian(name, equations) for name in rows.influence}
+
+        return sum_blocks(of_rows, self.rows, self.block_rows(batch)) if self.rows.influence else {}
+
+    def corrected_score(self, point: Vector, cross: Cross, row: WeightedUnits) -> Vector:
         """c_i: m_i, plus the change in the summed m that the unit causes through the nuisance fits.
 
         The stack's Jacobian is block triangular, so the unit's influence on theta is J^-1 c_i.
@@ -73,10 +84,6 @@ class Stack(NamedTuple):
     def objective_at(self, point: Vector, row: WeightedUnits, params: Params) -> Scalar:
         """The unit's share at other nuisance parameters."""
         return self.objective.value(point, row.unit, self.terms(params, row), params.get("outcome"))
-
-    def moved_objective(self, point: Vector, row: WeightedUnits, changes: Params) -> Scalar:
-        """The same after a change in some blocks' coordinates, to be differentiated in it."""
-        return self.objective_at(point, row, self.nuisance.moved(changes))
 
     def weights(self, params: Params, row: WeightedUnits) -> Weights:
         weighting = self.objective.model.weighting

@@ -13,7 +13,6 @@ from jax import Array
 
 from jaxic._base.method import Method
 from jaxic._base.types import Function, PyTree
-from jaxic._criteria.cross import cross_derivatives
 from jaxic._criteria.rule import Totals, per_draw, unit_shares
 from jaxic._criteria.stack import Stack, WeightedUnits
 from jaxic._runtime.blocks import sum_draws
@@ -46,13 +45,11 @@ def _packed(form: Array) -> Array:
 
 def tabulate(stack: Stack, method: Method, centre: Array, covariance: bool) -> Tables:
     """The rule's sums as polynomials in theta - `centre`. The meat's only with `covariance`."""
-    cross = (
-        None if stack.cross is not None else _affine(lambda u: cross_derivatives(stack, u), centre)
-    )
+    cross = _affine(stack.cross_derivatives, centre)
 
     def shares(point: Array, row: WeightedUnits) -> tuple[Array, Array, Array]:
         terms = jnp.concatenate([jnp.ones(1), point - centre])
-        at_point = stack.cross or jax.tree.map(lambda table: table @ terms, cross or {})
+        at_point = {name: table @ terms for name, table in cross.items()}
         unit = unit_shares(stack, method, point, at_point, jnp.eye(len(point)), row)
         return unit.scored, unit.slope, unit.corrected
 

@@ -21,13 +21,10 @@ class Weighting(NamedTuple):
 def weighting_of(stack: Stack) -> Weighting:
     weighting, nuisance, rows = stack.objective.model.weighting, stack.nuisance, stack.rows
 
-    def member(changed: Params) -> Array:
-        return jax.vmap(stack.weights, (None, 0))(nuisance.params | changed, rows).member
+    def member(params: Params) -> Array:
+        return jax.vmap(stack.weights, (None, 0))(params, rows).member
 
-    def through(name: str) -> tuple[Array, Array]:
-        return nuisance.blocks[name].jacobian(lambda own: member({name: own})), rows.influence[name]
-
-    population = {name: through(name) for name in weighting.population_blocks}
-    return Weighting(
-        rows.weight, member({}), weighting.report(nuisance.params, rows.unit), population
-    )
+    names = weighting.population_blocks
+    population = {name: (nuisance.jacobian(name, member), rows.influence[name]) for name in names}
+    report = weighting.report(nuisance.params, rows.unit)
+    return Weighting(rows.weight, member(nuisance.params), report, population)

@@ -17,7 +17,6 @@ CASES = {
     Path.TABLES: LINEAR,
     Path.INDICES: (*COUNTS[:2], {"small_sample": "loo"}),
     Path.MOMENTS: (jaxic.Gaussian("estimate"), None, {}),
-    Path.CONSTANT_CROSS: COUNTS,
     Path.NODE_BY_NODE: COSTS,
     Path.LINKS: COSTS,
 }
