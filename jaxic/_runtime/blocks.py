@@ -13,8 +13,6 @@ from jaxic._runtime import device
 from jaxic._runtime.padding import presence
 from jaxic._runtime.trees import row_count
 
-_SHORT_BLOCK = 64
-
 
 class _Layout(NamedTuple):
     size: int
@@ -194,10 +192,4 @@ def cluster_codes(labels: Array) -> Array:
 
 def sum_clusters(values: Array, codes: Array | None) -> Array:
     """One row per cluster, then rows of zeros, so that shapes do not depend on the labels."""
-    if codes is None:
-        return values
-    if len(codes) > _SHORT_BLOCK:
-        return jax.ops.segment_sum(values, codes, len(codes))
-    # A short block goes with a wide batch, where a product is far quicker than a scatter.
-    members = jnp.arange(len(codes))[:, None] == codes[None]
-    return jnp.tensordot(members.astype(values.dtype), values, 1)
+    return values if codes is None else jax.ops.segment_sum(values, codes, len(codes))
