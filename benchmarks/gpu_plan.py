@@ -58,7 +58,7 @@ def planned(family: jaxic.Family, work: Workload) -> tuple[Scorer, Any, dict[str
     """
     calls = []
 
-    def shapes_only(program: Program, *args: Any, effort: Any) -> Any:
+    def shapes_only(program: Program, *args: Any, rewrite: bool = False) -> Any:
         calls.append((jax.jit(program.function, static_argnums=program.static), program, args))
         return calls[-1][0].eval_shape(*args)
 

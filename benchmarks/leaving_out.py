@@ -13,7 +13,6 @@ from jaxic._criteria.candidate import solve
 from jaxic._criteria.rule import totals
 from jaxic._models.binding import bind
 from jaxic._runtime.compiling import program
-from jaxic._runtime.work import Effort
 from jaxic._search.job import exact_job
 from jaxic._search.preparation import fit_shared
 
@@ -38,10 +37,10 @@ def main() -> None:
             methods = [checked_method(criterion, small_sample=each) for each in (False, "loo")]
             model, units = bind(jaxic.Model(family, outcome="regression"), work.data, *methods)
             problem = fit_shared(exact_job(model, units, methods[0], BATCH)).problem
-            fits = solutions(problem, work.masks[-BATCH:], effort=Effort.BRIEF)
+            fits = solutions(problem, work.masks[-BATCH:])
 
             def run(method, problem=problem, fits=fits):
-                return jax.block_until_ready(one_pass(method, problem, fits, effort=Effort.LONG))
+                return jax.block_until_ready(one_pass(method, problem, fits))
 
             passes = [functools.partial(run, method) for method in methods]
             compiling = [timed(each, 0).first for each in passes]

@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 
 from jaxic._runtime.compiling import program
 from jaxic._runtime.functions import traced
-from jaxic._runtime.work import Effort
 
 N = 72  # enough for the rewriter's own functions to apply
 CHANCE = np.resize([0.0, 1e-300, 1e-9, 0.3, 0.5, 1 - 1e-16, 1.0, 0.75], N)
@@ -79,7 +78,7 @@ def main():
         generators = [traced(part, "generate", random.key(0)) for part in parts]
         run = program()(lambda generators, seed: [each(random.key(seed)) for each in generators])
         for seed in range(5):
-            both = (run(generators, seed, effort=e) for e in (Effort.REWRITTEN, Effort.BRIEF))
+            both = (run(generators, seed, rewrite=each) for each in (True, False))
             for part, ours, written in zip(parts, *both, strict=True):
                 assert_allclose(ours, written, rtol=1e-9, err_msg=str(part.keywords))
     print(len(parts))

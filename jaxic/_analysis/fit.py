@@ -51,7 +51,7 @@ def chosen(
 ) -> Chosen:
     """Raises if it could not be fitted, and only otherwise gives the analysis's warnings."""
     job = prepared.job
-    score, *by_row = detail(prepared.problem, analysis.method, solution, effort=job.effort)
+    score, *by_row = detail(prepared.problem, analysis.method, solution)
     score, (corrected, penalty_shares) = job.narrowed_score(to_numpy(score)), job.data_rows(by_row)
     if cause := failure(analysis, mask, Status(int(score.status))):
         raise FitError(f"{formula!r} could not be fitted: {cause}.")

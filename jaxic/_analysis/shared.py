@@ -108,8 +108,8 @@ def fit_what_is_shared(
     if job.compiles_ahead:
         then(shapes := anticipated(job))
         if is_checked:
-            gap_and_variance.ahead(shapes.problem, effort=job.effort)
-        detail.ahead(shapes.problem, method, shapes.largest, effort=job.effort)
+            gap_and_variance.ahead(shapes.problem)
+        detail.ahead(shapes.problem, method, shapes.largest)
 
     prepared = fit_shared(job)
     weighting = job.data_rows(prepared.weighting)
@@ -119,7 +119,7 @@ def fit_what_is_shared(
     raise_for_failure(prepared)
     if limit := largest_limit(prepared):
         separations.append(f"The largest candidate cannot be fitted: {limit}.")
-    test = agreement(gap_and_variance(prepared.problem, effort=job.effort)) if is_checked else None
+    test = agreement(gap_and_variance(prepared.problem)) if is_checked else None
     constants = np.asarray(prepared.problem.stack.objective.constants)
     if prepared.job is not job:
         model = with_nodes(model, prepared.job.model.nodes)

@@ -19,7 +19,6 @@ from jaxic._runtime import device, executables, rewriter, settings, store
 from jaxic._runtime.executables import Executable
 from jaxic._runtime.fingerprint import fingerprint
 from jaxic._runtime.functions import check_unchanged
-from jaxic._runtime.work import Effort
 
 # None of these changes a result beyond rounding. A JAX that lacks one goes without it.
 _CPU_OPTIONS: dict[str, Any] = {
@@ -29,17 +28,14 @@ _CPU_OPTIONS: dict[str, Any] = {
     # Products only: the library's reductions are slow over short axes.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-_CPU_OPTIONS_BY_EFFORT: dict[Effort, dict[str, Any]] = {
-    # The older emitters compile in half the time, but do not vectorise `exp`.
-    Effort.BRIEF: {"xla_cpu_use_fusion_emitters": False},
-    Effort.LONG: {},
-    Effort.REWRITTEN: {
-        # The cores are already busy with other chunks, and a sum cut into a tree is not vectorised.
-        "xla_disable_hlo_passes": (
-            "cpu-parallel-task-assigner,small-while-loop-hoisting,tree_reduction_rewriter"
-        ),
-        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    },
+# The older emitters compile in half the time, and their code is as quick unless it is rewritten.
+_AS_WRITTEN = {"xla_cpu_use_fusion_emitters": False}
+_REWRITTEN = {
+    # The cores are already busy with other chunks, and a sum cut into a tree is not vectorised.
+    "xla_disable_hlo_passes": (
+        "cpu-parallel-task-assigner,small-while-loop-hoisting,tree_reduction_rewriter"
+    ),
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 
 
@@ -50,7 +46,7 @@ class _Variant(NamedTuple):
     static: tuple[tuple[int, Hashable], ...]
     structure: Any
     shapes: tuple[tuple[Any, ...], ...]
-    effort: Effort
+    rewrite: bool
     settings: Hashable
 
 
@@ -69,11 +65,11 @@ class Program:
     def __init__(self, function: Function, static: tuple[int, ...]) -> None:
         self.function, self.static = function, static
 
-    def __call__(self, *args: Any, effort: Effort = Effort.BRIEF) -> Any:
+    def __call__(self, *args: Any, rewrite: bool = False) -> Any:
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             with settings.usual_promotion():
                 return self.function(*args)
-        variant, leaves = self._variant(args, effort)
+        variant, leaves = self._variant(args, rewrite)
         executable = self._executable(variant)
         if executable.untried is not None:
             if (results := _tried(executable, leaves)) is not None:
@@ -87,26 +83,19 @@ class Program:
             raise
         return jax.tree.unflatten(jax.tree.structure(executable.results), run(*leaves))
 
-    def ahead(self, *args: Any, effort: Effort = Effort.BRIEF) -> PyTree:
+    def ahead(self, *args: Any, rewrite: bool = False) -> PyTree:
         """Start on the program for arguments of these shapes, and return its results' shapes."""
-        return self._executable(self._variant(args, effort)[0]).results
+        return self._executable(self._variant(args, rewrite)[0]).results
 
-    def _variant(self, args: tuple[Any, ...], effort: Effort) -> tuple[_Variant, list[Any]]:
+    def _variant(self, args: tuple[Any, ...], rewrite: bool) -> tuple[_Variant, list[Any]]:
         static = tuple((k, args[k]) for k in self.static)
         traced = [None if k in self.static else arg for k, arg in enumerate(args)]
         leaves, structure = jax.tree.flatten(traced)
         leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
         shapes = tuple((leaf.shape, leaf.dtype, _spread(leaf)) for leaf in leaves)
-        if effort is Effort.REWRITTEN and not rewriter.usable():
-            effort = Effort.LONG
-        parts = (
-            static,
-            structure,
-            shapes,
-            effort,
-            (settings.affecting_code(), repr(device.current())),
-        )
-        return _Variant(self.function, *parts), leaves
+        context = (settings.affecting_code(), repr(device.current()))
+        rewrite = rewrite and rewriter.usable()
+        return _Variant(self.function, static, structure, shapes, rewrite, context), leaves
 
     def _executable(self, variant: _Variant, unusable: Executable | None = None) -> Executable:
         if (found := _EXECUTABLES.get(variant, unusable)) is unusable:
@@ -174,7 +163,7 @@ def _compiled(variant: _Variant, key: str | None) -> Executable:
         for position, value in variant.static:
             args[position] = value
         call = functools.partial(variant.function, *args)
-        results = rewriter.applied(call) if variant.effort is Effort.REWRITTEN else call()
+        results = rewriter.applied(call) if variant.rewrite else call()
         structures.append(jax.tree.structure(results))
         return jax.tree.leaves(results)
 
@@ -183,7 +172,7 @@ def _compiled(variant: _Variant, key: str | None) -> Executable:
     with settings.usual_promotion(), _collector_paused():
         lowered = jax.jit(flat).lower(*shapes)
     results = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in lowered.out_info)
-    wanted = _CPU_OPTIONS | _CPU_OPTIONS_BY_EFFORT[variant.effort]
+    wanted = _CPU_OPTIONS | (_REWRITTEN if variant.rewrite else _AS_WRITTEN)
     on_cpu = jax.default_backend() == "cpu"
     options = dict(option for option in wanted.items() if on_cpu and _is_free(*option))
     return executables.compiled(lowered, jax.tree.unflatten(structures[0], results), options, key)

@@ -1,10 +1,9 @@
-"""One estimate of a job's work, which chooses its padding and its compile effort.
+"""One estimate of a job's work, which chooses its padding and whether to rewrite it.
 
 The costs are rough, from two CPU cores. They only weigh running time against compile time, and no
 result depends on them beyond rounding.
 """
 
-import enum
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,23 +11,13 @@ from jaxic._runtime import device
 from jaxic._runtime.device import PADDED_BLOCK_ROWS
 
 _COMPILE_SECONDS = 4.0
-_LARGE_ARRAY = 2**18
-# From this many rows times candidates, rewriting a batch saves about the time that it takes.
-_LONG_BATCH = 2**22
+_LONG_BATCH = 2**22  # rows times candidates
 _ROWS_A_LOOKUP = 32  # a tabulated candidate takes as long as a pass over this many rows
 
 _SHARED_ROWS = (2048, 8192, 32768)
 # The design's, the weight models' and the outcome model's. They grow together, so that an analysis
 # has one of few sizes.
 _SHARED_WIDTHS = ((20, 28, 44), (40, 56, 88))
-
-
-class Effort(enum.IntEnum):
-    """How much compile time a program's running time justifies."""
-
-    BRIEF = enum.auto()
-    LONG = enum.auto()
-    REWRITTEN = enum.auto()  # for the CPU too, where the rewriter may run
 
 
 class Sizes(NamedTuple):
@@ -59,18 +48,10 @@ class Work(NamedTuple):
         return None
 
     @property
-    def effort(self) -> Effort:
-        """For the passes over the data, with exact shapes."""
-        rows, *widths = self.sizes
-        is_large = rows * max(self.arms * widths[0], *widths) >= _LARGE_ARRAY
-        return Effort.LONG if is_large else Effort.BRIEF
-
-    @property
-    def batch_effort(self) -> Effort:
-        """For the candidates or replications, with exact shapes."""
+    def is_long(self) -> bool:
+        """Whether the CPU rewriter would save about as much time as it takes."""
         rows = _ROWS_A_LOOKUP if self.tabulated else self.sizes.rows
-        is_long = self.repeats * self.candidates * rows >= _LONG_BATCH
-        return Effort.REWRITTEN if is_long else self.effort
+        return self.repeats * self.candidates * rows >= _LONG_BATCH
 
     @property
     def candidate_bytes(self) -> int:

@@ -14,10 +14,11 @@ from jaxic._data.units import Units
 from jaxic._likelihoods.protocol import Degrees
 from jaxic._models.binding import BoundModel
 from jaxic._runtime import padding
+from jaxic._runtime.device import FEW_NODES
 from jaxic._runtime.functions import size_of
 from jaxic._runtime.settings import usual_promotion
 from jaxic._runtime.trees import one_row
-from jaxic._runtime.work import Effort, Sizes, Work
+from jaxic._runtime.work import Sizes, Work
 
 # A padded job takes the path of a large search, so that every search has the same programs.
 _MANY = 2**20
@@ -38,18 +39,10 @@ class Job:
         return self.units.present is not None
 
     @property
-    def _is_brief(self) -> bool:
-        """The quicker compiler is also the one that vectorises sums over nodes."""
-        has_nodes = self.work.points > self.work.arms
-        return self.padded or (has_nodes and paths.sums_node_by_node(self.model, self.units))
-
-    @property
-    def effort(self) -> Effort:
-        return Effort.BRIEF if self._is_brief else self.work.effort
-
-    @property
-    def batch_effort(self) -> Effort:
-        return Effort.BRIEF if self._is_brief else self.work.batch_effort
+    def rewrites(self) -> bool:
+        """Whether its candidates are scored by a rewritten program. Sums over nodes gain nothing."""
+        has_nodes = self.work.points > max(self.work.arms, FEW_NODES)
+        return self.work.is_long and not (self.padded or has_nodes)
 
     @property
     def compiles_ahead(self) -> bool:

@@ -58,14 +58,14 @@ def _bare_problem(
 
 def _prepared(job: Job, nuisance: Nuisance, build: Function = _bare_problem) -> Prepared:
     kind = (job.method.doubly_robust, job.method.augmented)
-    problem, *rest = build(job.model, job.units, nuisance, *kind, job.free, effort=job.effort)
+    problem, *rest = build(job.model, job.units, nuisance, *kind, job.free)
     influence = {name: nuisance.blocks[name].influence for name in problem.stack.nuisance.blocks}
     return Prepared(job, nuisance, problem.with_parts(job.model, job.units, influence), *rest)
 
 
 def anticipated(job: Job) -> Prepared:
     """The shapes of `fit_shared(job)`. Its programs compile while the caller traces the next."""
-    nuisance = compiled_nuisance.ahead(job.model, job.units, effort=job.effort)
+    nuisance = compiled_nuisance.ahead(job.model, job.units)
     return _prepared(job, nuisance, _bare_problem.ahead)
 
 
@@ -86,9 +86,9 @@ def _with_rescue(job: Job) -> Prepared:
     rescue = None
     if job.model.solver.optimizer is None:
         rescue = dataclasses.replace(job, model=job.model.with_solver(optimizer="lbfgs"))
-    nuisance = compiled_nuisance(job.model, job.units, effort=job.effort)
+    nuisance = compiled_nuisance(job.model, job.units)
     if rescue and Status.NOT_CONVERGED in _statuses(nuisance).values():
-        nuisance = compiled_nuisance(rescue.model, job.units, effort=job.effort)
+        nuisance = compiled_nuisance(rescue.model, job.units)
     found = _prepared(job, nuisance)
     is_unfinished = int(found.largest.status) == Status.NOT_CONVERGED
     if rescue and is_unfinished and not largest_limit(found):

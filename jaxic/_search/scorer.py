@@ -1,6 +1,5 @@
 """Scoring any number of candidates against one prepared problem."""
 
-import functools
 from collections.abc import Iterator
 
 import jax
@@ -56,7 +55,7 @@ class Scorer:
         self.job, self.fields = job, fields
         self._leader: tuple[float, np.ndarray, Solution] | None = None
         ahead = isinstance(problem.status, jax.ShapeDtypeStruct)
-        make = functools.partial(_tabulate.ahead if ahead else _tabulate, effort=job.effort)
+        make = _tabulate.ahead if ahead else _tabulate
         tables = tables_for(problem, job.method, job.work.candidates, "cov" in fields, make)
         each = job.work._replace(tabulated=tables is not None).candidate_bytes
         if job.padded:
@@ -72,7 +71,7 @@ class Scorer:
             self.problem, self.tables = batches.replicated((problem, tables))
         elif jax.local_device_count() == 1:
             masks = jax.ShapeDtypeStruct((self.size, problem.start.size), bool)
-            score_chunk.ahead(job.method, fields, problem, tables, masks, effort=job.batch_effort)
+            score_chunk.ahead(job.method, fields, problem, tables, masks, rewrite=job.rewrites)
 
     def scores(self, masks: np.ndarray) -> Score:
         """A `Score` of NumPy arrays, with None for the fields that were not asked for."""
@@ -114,7 +113,7 @@ class Scorer:
         def run(problem: Problem) -> dict[str, PyTree]:
             shared = (self.job.method, self.fields, problem, self.tables)
             return self._fitting.in_pieces(
-                lambda chunk: to_numpy(score_chunk(*shared, chunk, effort=self.job.batch_effort)),
+                lambda chunk: to_numpy(score_chunk(*shared, chunk, rewrite=self.job.rewrites)),
                 self.job.widened(masks),
             )
 

@@ -133,7 +133,7 @@ def resample(
     def of_resamples(indices: np.ndarray) -> PyTree:
         frequency = np.stack([frequency_in_resample(units, seed, i) for i in indices])
         frequency = with_columns(frequency, len(job.units.y))
-        prepared, members = _prepare(*shared, frequency, effort=job.effort)
+        prepared, members = _prepare(*shared, frequency)
         sets, status, theta = _searched(job, prepared, plan, excluded, len(indices), width)
         members = None if members is None else np.asarray(members)[:, : job.n_rows]
         return sets, job.narrowed(theta), status, members
@@ -163,7 +163,7 @@ def _searched(
     job: Job, prepared: PyTree, plan: Plan, excluded: Excluded, size: int, width: int
 ) -> list[np.ndarray]:
     """Step every resample's search together. Returns the best's set, status and theta."""
-    score = functools.partial(_score, job.method, job.model, job.units, prepared, effort=job.effort)
+    score = functools.partial(_score, job.method, job.model, job.units, prepared)
     best: list[Any] = [None] * size
 
     def values_of(sets: list[np.ndarray]) -> list[np.ndarray]:

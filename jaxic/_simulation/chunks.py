@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxic._data.units import Units
 from jaxic._runtime import batches, device
-from jaxic._runtime.work import Effort
 
 _MOST_ROUNDS, _FEWEST_CALLS = 16, 16
 _MOST_WORK, _LEAST_WORK = 2**21, 2**17  # rows times candidates, in a call of a rewritten program
@@ -37,7 +36,7 @@ def plan_chunks(
     units: Units,
     masks: np.ndarray,
     requested: int | None,
-    effort: Effort,
+    rewrites: bool,
     handed_on: bool,
 ) -> Chunks:
     """`handed_on` says that chunks go to an executor or a checkpoint, which need many of them."""
@@ -48,7 +47,7 @@ def plan_chunks(
     batch = batches.chunk_size(replications if requested else planned, each_bytes, requested)
     if requested:
         return Chunks(batch, batch, batch, batch)
-    if effort is Effort.REWRITTEN and not handed_on and device.thread_count() > 1:
+    if rewrites and not handed_on and device.thread_count() > 1:
         largest, smallest = (-(-work // (n * len(masks))) for work in (_MOST_WORK, _LEAST_WORK))
         return Chunks(batch, largest, smallest, largest)
     # A call has a cost of its own, but there must be enough calls to share among workers.

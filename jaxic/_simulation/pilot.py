@@ -20,7 +20,6 @@ from jaxic._models.binding import BoundModel, with_data
 from jaxic._runtime import batches
 from jaxic._runtime.compiling import program, transformable
 from jaxic._runtime.trees import first_status, to_numpy
-from jaxic._runtime.work import Effort
 from jaxic._search.job import job_for
 from jaxic._search.preparation import fit_shared, raise_for_failure
 from jaxic._simulation.replication import PILOT, TRAINING, Experiment, Limits, fit_candidates
@@ -34,7 +33,7 @@ _LEAST_SAMPLES = 50
 def with_limits(cells: list[Cell]) -> list[Cell]:
     def at(cell: Cell) -> Cell:
         items = _items(cell, PILOT, max(_LEAST_SAMPLES, _ROWS // cell.n_rows))
-        limits, status = to_numpy(_limits(cell.experiment, cell.setting, items, effort=Effort.LONG))
+        limits, status = to_numpy(_limits(cell.experiment, cell.setting, items))
         if status:
             diagnose(cell)
             raise FitError(

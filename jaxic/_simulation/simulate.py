@@ -18,7 +18,7 @@ from jaxic._models.model import Model
 from jaxic._runtime import rewriter
 from jaxic._runtime.functions import checked_function
 from jaxic._runtime.precision import in_float64
-from jaxic._runtime.work import Effort, Sizes, Work
+from jaxic._runtime.work import Sizes, Work
 from jaxic._simulation import arguments, pilot
 from jaxic._simulation.checkpoint import Checkpoint
 from jaxic._simulation.chunks import plan_chunks
@@ -161,17 +161,15 @@ def _cells(
         settings = {k: arguments.traced_part(points[k], static) for k in alike}
         experiment, units = recipe.experiment(points[first], settings[first])
         (n, n_arms, p), masks = units.x.shape, experiment.masks
-        effort = Work(
-            Sizes(n, p, 0, 0), n_arms, len(masks), repeats=replications * len(alike)
-        ).batch_effort
-        if effort is Effort.REWRITTEN and not rewriter.usable():
+        work = Work(Sizes(n, p, 0, 0), n_arms, len(masks), repeats=replications * len(alike))
+        rewrites = work.is_long and rewriter.usable()
+        if work.is_long:
             rewriter.warn_if_missed()
-            effort = Effort.LONG
         chunks = plan_chunks(
-            replications, units, masks, chunk_size, effort, handed_on or recipe.on_host
+            replications, units, masks, chunk_size, rewrites, handed_on or recipe.on_host
         )
         cells |= {
-            k: Cell(experiment, settings[k], recipe.host(points[k]), chunks, effort, n)
+            k: Cell(experiment, settings[k], recipe.host(points[k]), chunks, rewrites, n)
             for k in alike
         }
     return [cells[k] for k in range(len(points))]

@@ -12,7 +12,7 @@ import numpy as np
 from jaxic._base.errors import InputError
 from jaxic._base.types import PyTree
 from jaxic._runtime import batches, device, settings
-from jaxic._runtime.work import Effort, rounded_up
+from jaxic._runtime.work import rounded_up
 from jaxic._simulation.chunks import Chunks
 from jaxic._simulation.host_draws import HostGenerator, digests_of
 from jaxic._simulation.replication import Experiment, Limits, replicate_chunk
@@ -27,7 +27,7 @@ class Cell(NamedTuple):
     setting: dict[str, Any]  # the part that is traced
     host: HostGenerator | None
     chunks: Chunks
-    effort: Effort
+    rewrites: bool  # whether the CPU rewriter runs
     n_rows: int
     limits: Limits | None = None
     is_stored: bool = False  # in a checkpoint, which needs to know a NumPy generator's samples
@@ -40,7 +40,7 @@ class Task(NamedTuple):
 
 def run_chunk(cell: Cell, indices: np.ndarray) -> dict[str, np.ndarray]:
     batch = rounded_up(cell.chunks.batch, jax.local_device_count())
-    if cell.effort is Effort.REWRITTEN and jax.local_device_count() == 1:
+    if cell.rewrites and jax.local_device_count() == 1:
         # A rewritten replication vectorises over its rows, and alone it stays in the fastest cache.
         batch = 1
     return batches.Halving(batch)(functools.partial(_in_batches, cell, indices))
@@ -58,7 +58,7 @@ def _in_batches(cell: Cell, indices: np.ndarray, batch: int) -> dict[str, np.nda
     arguments = (cell.experiment, cell.setting, cell.limits, items, np.int64(-(-count // batch)))
     results = {
         name: np.asarray(values).reshape(room, *values.shape[2:])[:count]
-        for name, values in replicate_chunk(*arguments, effort=cell.effort).items()
+        for name, values in replicate_chunk(*arguments, rewrite=cell.rewrites).items()
     }
     return unmeasured(results["value"].shape) | results | about
 

@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxic
 from jaxic._cpu.factors import factored
 from jaxic._runtime import compiling, rewriter, work
-from jaxic._runtime.work import Effort
 
 
 def every_rule(a, b):
@@ -43,7 +42,7 @@ def every_rule(a, b):
 
 def both_ways(function, *args):
     """Each result of the rewritten program, with that of the program as written."""
-    found = compiling.program()(function)(*args, effort=Effort.REWRITTEN)
+    found = compiling.program()(function)(*args, rewrite=True)
     pairs = [*zip(*map(jax.tree.leaves, (found, jax.jit(function)(*args))), strict=True)]
     assert all((a.shape, a.dtype) == (b.shape, b.dtype) for a, b in pairs)
     return pairs
@@ -190,8 +189,7 @@ def test_a_users_choice_of_library_calls_is_obeyed():
     code = """
 import jax.numpy as jnp, numpy as np
 from jaxic._runtime.compiling import program
-from jaxic._runtime.work import Effort
-print(program()(lambda y: (y[:, None] * y).sum(0)[0])(np.ones(300), effort=Effort.REWRITTEN))
+print(program()(lambda y: (y[:, None] * y).sum(0)[0])(np.ones(300), rewrite=True))
 """
     flags = "--xla_cpu_experimental_ynn_fusion_type=LIBRARY_FUSION_TYPE_REDUCE"
     assert float(python("-c", code, flags=flags)) == 300

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import jaxic
-from jaxic._runtime.work import Effort, Sizes, Work
+from jaxic._runtime.work import Sizes, Work
 
 USERS_PADDING = True
 
@@ -80,17 +80,17 @@ def test_a_result_keeps_no_padding():
     assert len(pickle.dumps(fit)) < 50_000
 
 
-def test_long_jobs_keep_their_shapes_and_get_more_effort():
+def test_long_jobs_keep_their_shapes_and_many_candidates_are_rewritten():
     small = Work(Sizes(445, 12, 11, 11), arms=2, candidates=1024, tabulated=True)
     assert small.padded() == (2048, 20, 28, 44)
-    assert small.batch_effort is Effort.BRIEF
+    assert not small.is_long
     for long in (
         small._replace(candidates=2**20),
         small._replace(sizes=Sizes(10**6, 12, 11, 11)),
         small._replace(sizes=Sizes(30_000, 12, 11, 11), tabulated=False, candidates=4096),
     ):
         assert long.padded() is None
-        assert max(long.effort, long.batch_effort) > Effort.BRIEF
+        assert long.is_long == (long.candidates > 1024)
 
 
 @pytest.mark.parametrize(
