@@ -64,7 +64,7 @@ def planned(family: jaxic.Family, work: Workload) -> tuple[Scorer, Any, dict[str
 
     method = checked_method("dric")
     model, units = bind(jaxic.Model(family, outcome="regression"), work.data, method)
-    with mock.patch.object(Program, "ahead", shapes_only):
+    with mock.patch.object(Program, "__call__", shapes_only):
         shapes = anticipated(job_for(model, units, method, len(work.masks)))
         scorer = Scorer(shapes, ("value", "theta", "status"), len(work.masks))
     card = topologies.get_topology_desc(platform="cuda", target_config=_H100, topology="1x1x1")

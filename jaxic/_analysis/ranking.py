@@ -48,7 +48,7 @@ def run(plan: Plan, analysis: FittedAnalysis, scorer: Scorer) -> tuple[pd.DataFr
         return score.value
 
     steps, values = plan.steps(), None
-    while (sets := strategies.next_sets(steps, values)) is not None:
+    while (sets := steps.send(values)) is not None:
         values = values_of(sets)
 
     sets, masks, value, loss, penalty, status = map(np.concatenate, zip(*scored, strict=True))

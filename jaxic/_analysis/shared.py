@@ -108,8 +108,8 @@ def fit_what_is_shared(
     if job.compiles_ahead:
         then(shapes := anticipated(job))
         if is_checked:
-            gap_and_variance.ahead(shapes.problem)
-        detail.ahead(shapes.problem, method, shapes.largest)
+            gap_and_variance(shapes.problem)
+        detail(shapes.problem, method, shapes.largest)
 
     prepared = fit_shared(job)
     weighting = job.data_rows(prepared.weighting)

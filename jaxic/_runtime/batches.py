@@ -1,5 +1,6 @@
 """Spreading a batch over local devices, in chunks that fit their memory."""
 
+import functools
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -11,20 +12,22 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxic._base.types import Function, PyTree
 from jaxic._runtime import device, settings
+from jaxic._runtime.progress import progress
 from jaxic._runtime.work import rounded_up
 
 T = TypeVar("T")
 U = TypeVar("U")
 
 
-def mesh() -> Mesh:
+def _mesh() -> Mesh:
     return Mesh(np.array(jax.local_devices()), ("batch",))
 
 
 def replicated(tree: PyTree) -> PyTree:
+    """`tree` with a copy on every device, so that no call has to copy it again."""
     if jax.local_device_count() == 1:
         return tree
-    return jax.device_put(tree, NamedSharding(mesh(), PartitionSpec()))
+    return jax.device_put(tree, NamedSharding(_mesh(), PartitionSpec()))
 
 
 def sharded(function: Function, axis: int = 0) -> Function:
@@ -36,7 +39,7 @@ def sharded(function: Function, axis: int = 0) -> Function:
         return function
     whole, split = PartitionSpec(), PartitionSpec(*[None] * axis, "batch")
     return jax.shard_map(
-        function, mesh=mesh(), in_specs=(whole, split), out_specs=split, check_vma=False
+        function, mesh=_mesh(), in_specs=(whole, split), out_specs=split, check_vma=False
     )
 
 
@@ -75,35 +78,46 @@ class Halving:
                     raise
                 self.size = min(self.size, half)
 
-    def in_pieces(self, function: Callable[[np.ndarray], PyTree], items: np.ndarray) -> PyTree:
-        """`function` of the items, one full chunk at a time. It returns NumPy rows for them."""
 
-        def run(size: int) -> PyTree:
-            pieces = [function(padded(items[k:], size)) for k in range(0, len(items), size)]
-            return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(items)], *pieces)
+def in_chunks(
+    function: Callable[[np.ndarray], PyTree], items: np.ndarray, size: Halving, unit: str
+) -> PyTree:
+    """NumPy arrays with a row for each item, from a `function` that is always given a full chunk.
 
-        return self(run)
+    `unit` names the items on the progress bar.
+    """
+
+    def in_pieces(part: np.ndarray, fitting: int) -> list[PyTree]:
+        return [function(padded(part[k:], fitting)) for k in range(0, len(part), fitting)]
+
+    def run(part: np.ndarray) -> tuple[int, PyTree]:
+        return len(part), _joined(size(functools.partial(in_pieces, part)), len(part))
+
+    chunks = []
+    with progress(len(items), unit) as advance:
+        for count, chunk in overlapped(run, np.split(items, range(0, len(items), size.size)[1:])):
+            chunks.append(chunk)
+            advance(count)
+    return _joined(chunks, len(items))
+
+
+def _joined(chunks: list[PyTree], count: int) -> PyTree:
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
 
 
 def padded(items: np.ndarray, size: int) -> np.ndarray:
-    """A last, short chunk repeats its final item, so that it needs no program of its own."""
+    """The first `size` items. A short chunk repeats its last, and so needs no new program."""
     return items[np.minimum(np.arange(size), len(items) - 1)]
 
 
 def overlapped(function: Callable[[T], U], items: Sequence[T], threads: int = 0) -> Iterator[U]:
-    """`map`, with a few items in progress at once."""
+    """`map(function, items)` in threads, since one chunk keeps only one core busy."""
     threads = threads or device.thread_count()
     if threads == 1 or len(items) == 1:
         yield from map(function, items)
         return
-    carried = settings.current()
-
-    def run(item: T) -> U:
-        with settings.applied(carried):
-            return function(item)
-
     pending: deque[Future[U]] = deque()
-    pool = ThreadPoolExecutor(threads)
+    run, pool = settings.carried(function), ThreadPoolExecutor(threads)
     try:
         for item in items:
             pending.append(pool.submit(run, item))

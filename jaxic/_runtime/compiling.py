@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 from jax.sharding import NamedSharding
 
 from jaxic._base.types import Function, PyTree
@@ -58,6 +59,9 @@ _LOG = logging.getLogger("jaxic")
 class Program:
     """A compiled function that is never called from another, and that returns no function.
 
+    Given a `ShapeDtypeStruct` in place of any array, it only starts compiling, and returns the
+    shapes of its results. The next program can then be traced in the meantime.
+
     Its results go to NumPy or to another program. In JAX 0.12, those of a stored program have a
     type that equals no other, so a plain `jit` or `grad` can fail on them.
     """
@@ -65,59 +69,56 @@ class Program:
     def __init__(self, function: Function, static: tuple[int, ...]) -> None:
         self.function, self.static = function, static
 
-    def __call__(self, *args: Any, rewrite: bool = False) -> Any:
-        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-            with settings.usual_promotion():
-                return self.function(*args)
-        variant, leaves = self._variant(args, rewrite)
-        executable = self._executable(variant)
-        if executable.untried is not None:
-            if (results := _tried(executable, leaves)) is not None:
-                _EXECUTABLES[variant] = executable._replace(untried=None)
-                return jax.tree.unflatten(jax.tree.structure(executable.results), results)
-            executable = self._executable(variant, unusable=executable)
-        try:
-            run = executables.finished(executable)
-        except Exception:
-            _EXECUTABLES.pop(variant, None)
-            raise
-        return jax.tree.unflatten(jax.tree.structure(executable.results), run(*leaves))
-
-    def ahead(self, *args: Any, rewrite: bool = False) -> PyTree:
-        """Start on the program for arguments of these shapes, and return its results' shapes."""
-        return self._executable(self._variant(args, rewrite)[0]).results
-
-    def _variant(self, args: tuple[Any, ...], rewrite: bool) -> tuple[_Variant, list[Any]]:
-        static = tuple((k, args[k]) for k in self.static)
+    def __call__(self, *args: PyTree, rewrite: bool = False) -> Any:
+        """`function(*args)`. `rewrite` asks for the CPU rewriter, wherever that may run."""
         traced = [None if k in self.static else arg for k, arg in enumerate(args)]
         leaves, structure = jax.tree.flatten(traced)
         leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
-        shapes = tuple((leaf.shape, leaf.dtype, _spread(leaf)) for leaf in leaves)
-        context = (settings.affecting_code(), repr(device.current()))
-        rewrite = rewrite and rewriter.usable()
-        return _Variant(self.function, static, structure, shapes, rewrite, context), leaves
+        variant = _Variant(
+            self.function,
+            tuple((k, args[k]) for k in self.static),
+            structure,
+            tuple((leaf.shape, leaf.dtype, _spread(leaf)) for leaf in leaves),
+            rewrite and rewriter.usable(),
+            (settings.affecting_code(), repr(device.current())),
+        )
+        if any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves):
+            return _executable(variant).results
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            with settings.usual_promotion():
+                return self.function(*args)
+        return _run(variant, _executable(variant), leaves)
 
-    def _executable(self, variant: _Variant, unusable: Executable | None = None) -> Executable:
-        if (found := _EXECUTABLES.get(variant, unusable)) is unusable:
-            with _LOCK:  # or each thread that asks would compile its own
-                if (found := _EXECUTABLES.get(variant, unusable)) is unusable:
-                    _make_room()
-                    key = _key(variant)
-                    found = executables.stored(key) if key and unusable is None else None
-                    found = _EXECUTABLES[variant] = found or _compiled(variant, key)
-        assert found is not None
-        return found
 
-
-def _tried(stored: Executable, leaves: list[Any]) -> list[Any] | None:
-    """A stored program's first results. One that does not load or run leaves the store."""
+def _run(variant: _Variant, executable: Executable, leaves: list[Array]) -> PyTree:
+    """A stored program that does not load or run leaves the store, and is compiled afresh."""
     try:
-        if (run := executables.finished(stored)) is not None:
-            return jax.block_until_ready(run(*leaves))
+        results = executables.finished(executable)(*leaves)
+        if executable.untried is not None:
+            jax.block_until_ready(results)
+            _EXECUTABLES[variant] = executable._replace(untried=None)
     except Exception as error:
-        _LOG.info("Cannot run a stored program: %r", error)
-    store.discard(str(stored.untried))
-    return None
+        if executable.untried is not None:
+            _LOG.info("Cannot run a stored program: %r", error)
+            store.discard(executable.untried)
+            return _run(variant, _executable(variant, unusable=executable), leaves)
+        if executable.compiled.exception():  # so that the next call tries to compile again
+            _EXECUTABLES.pop(variant, None)
+        raise
+    return jax.tree.unflatten(jax.tree.structure(executable.results), results)
+
+
+def _executable(variant: _Variant, unusable: Executable | None = None) -> Executable:
+    """The one in memory, or else the one in the store, or else a new one."""
+    if (found := _EXECUTABLES.get(variant, unusable)) is unusable:
+        with _LOCK:  # or each thread that asks would compile its own
+            if (found := _EXECUTABLES.get(variant, unusable)) is unusable:
+                _make_room()
+                key = _key(variant)
+                found = executables.stored(key) if key and unusable is None else None
+                found = _EXECUTABLES[variant] = found or _compiled(variant, key)
+    assert found is not None
+    return found
 
 
 def program(*static: int) -> Function:
@@ -146,7 +147,7 @@ def _spread(leaf: np.ndarray | jax.Array) -> NamedSharding | None:
 
 
 def _key(variant: _Variant) -> str | None:
-    """None for a program that depends on something which another process could not recognise."""
+    """Its name in the store, or None if another process could not recognise all that it reads."""
     name = (variant.function.__module__, variant.function.__qualname__)
     shapes = [(shape, str(dtype), str(sharding)) for shape, dtype, sharding in variant.shapes]
     identity = fingerprint(variant._replace(function=name, shapes=shapes))  # type: ignore[arg-type]
@@ -155,6 +156,7 @@ def _key(variant: _Variant) -> str | None:
 
 
 def _compiled(variant: _Variant, key: str | None) -> Executable:
+    """Trace the program now, and compile it in the background, to be stored under `key`."""
     check_unchanged(variant.structure)
     structures = []
 

@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.stages import Compiled, Lowered
 
-from jaxic._base.types import PyTree
+from jaxic._base.types import Function, PyTree
 from jaxic._runtime import settings, store
 from jaxic._runtime.device import core_count
 
@@ -31,14 +32,17 @@ class Executable(NamedTuple):
     """It takes and returns flat lists. `results` has their shapes and structure."""
 
     results: PyTree
-    compiled: Future[Any]  # None if a stored one turned out to be unusable
+    compiled: Future[Function]
     untried: str | None = None  # the key of a stored one that has yet to run in this process
 
 
-def compiled(lowered: Any, results: PyTree, options: dict[str, Any], key: str | None) -> Executable:
+def compiled(
+    lowered: Lowered, results: PyTree, options: dict[str, Any], key: str | None
+) -> Executable:
+    """Start compiling `lowered`. If there is a `key`, the result goes into the store."""
     key = None if _has_jaxs_own_cache() else key
 
-    def build() -> Any:
+    def build() -> Compiled:
         with _COMPILERS:
             program = lowered.compile(options)
         if key is not None and (content := _serialized(program, results)):
@@ -57,6 +61,7 @@ def _has_jaxs_own_cache() -> bool:
 
 
 def stored(key: str) -> Executable | None:
+    """Start loading the store's program of that name, if it has one that can be read."""
     if (content := store.load(key)) is None:
         return None
     try:
@@ -68,24 +73,19 @@ def stored(key: str) -> Executable | None:
     if b"lapack_" in content:  # JAX loads LAPACK when it lowers a call, and crashes without it
         jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
 
-    def load() -> Any:
-        try:
-            from jax.experimental.serialize_executable import deserialize_and_load
+    def load() -> Function:
+        from jax.experimental.serialize_executable import deserialize_and_load
 
-            by_id = {device.id: device for device in jax.local_devices()}
-            code, arguments, results = parts
-            devices = [by_id[k] for k in ids]
-            return deserialize_and_load(code, arguments, results, execution_devices=devices)
-        except Exception as error:
-            _LOG.info("Cannot load a stored program: %r", error)
-            store.discard(key)
-            return None
+        by_id = {device.id: device for device in jax.local_devices()}
+        code, arguments, results = parts
+        devices = [by_id[k] for k in ids]
+        return deserialize_and_load(code, arguments, results, execution_devices=devices)
 
     results = structure.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)
     return Executable(results, _in_background(load), key)
 
 
-def _serialized(program: Any, results: PyTree) -> bytes | None:
+def _serialized(program: Compiled, results: PyTree) -> bytes | None:
     try:
         from jax.experimental.serialize_executable import serialize
 
@@ -98,15 +98,14 @@ def _serialized(program: Any, results: PyTree) -> bytes | None:
         return None
 
 
-def _in_background(task: Callable[[], Any]) -> Future[Any]:
+def _in_background(task: Callable[[], Function]) -> Future[Function]:
     """XLA holds no lock of Python's, so the next program is traced meanwhile, and Ctrl-C works."""
-    future: Future[Any] = Future()
-    carried = settings.current()
+    future: Future[Function] = Future()
+    task = settings.carried(task)
 
     def run() -> None:
         try:
-            with settings.applied(carried):
-                future.set_result(task())
+            future.set_result(task())
         except BaseException as error:
             future.set_exception(error)
         finally:
@@ -118,8 +117,8 @@ def _in_background(task: Callable[[], Any]) -> Future[Any]:
     return future
 
 
-def finished(executable: Executable) -> Any:
-    """Its compiled form. A thread that went on waiting after Ctrl-C would hold up the exit."""
+def finished(executable: Executable) -> Function:
+    """Wait for its compiled form, but not past a Ctrl-C, which would hold up the exit."""
     while not (executable.compiled.done() or wait([executable.compiled], timeout=0.2).done):
         if _is_interrupted():
             raise KeyboardInterrupt

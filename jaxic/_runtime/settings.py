@@ -3,10 +3,13 @@
 import contextlib
 import functools
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
 
 import jax
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 # Anything not listed counts as changing the code, so a new setting costs at most a compilation.
 _HARMLESS = re.compile(
@@ -40,6 +43,12 @@ def applied(settings: dict[str, Any]) -> Iterator[None]:
         for name, value in settings.items():
             stack.enter_context(_CARRIED[name](value))
         yield
+
+
+def carried(function: Callable[P, T]) -> Callable[P, T]:
+    """`function`, to be called in another thread under the settings that hold now."""
+    settings = current()
+    return lambda *args, **kwargs: applied(settings)(function)(*args, **kwargs)
 
 
 @contextlib.contextmanager

@@ -40,8 +40,8 @@ class Job:
 
     @property
     def rewrites(self) -> bool:
-        """Whether its candidates are scored by a rewritten program. Sums over nodes gain nothing."""
-        has_nodes = self.work.points > max(self.work.arms, FEW_NODES)
+        """Whether the CPU rewriter takes its candidates. A sum over many nodes gains nothing."""
+        has_nodes = self.work.points > self.work.arms * FEW_NODES
         return self.work.is_long and not (self.padded or has_nodes)
 
     @property

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxic._base.errors import FitError, InputError, warn
 from jaxic._base.status import Status
-from jaxic._base.types import Function
 from jaxic._criteria.candidate import Solution, largest_solution
 from jaxic._criteria.nuisance import Nuisance, fit_nuisance
 from jaxic._criteria.problem import Problem, build_problem
@@ -21,6 +20,7 @@ from jaxic._likelihoods.regression import Regression
 from jaxic._models.binding import BoundModel
 from jaxic._runtime.compiling import program
 from jaxic._runtime.functions import describe
+from jaxic._runtime.trees import shapes_of
 from jaxic._search.job import Job
 
 compiled_nuisance = program()(fit_nuisance)
@@ -56,17 +56,16 @@ def _bare_problem(
     return bare, largest_solution(problem), weighting_of(problem.stack)
 
 
-def _prepared(job: Job, nuisance: Nuisance, build: Function = _bare_problem) -> Prepared:
+def _prepared(job: Job, nuisance: Nuisance) -> Prepared:
     kind = (job.method.doubly_robust, job.method.augmented)
-    problem, *rest = build(job.model, job.units, nuisance, *kind, job.free)
+    problem, *rest = _bare_problem(job.model, job.units, nuisance, *kind, job.free)
     influence = {name: nuisance.blocks[name].influence for name in problem.stack.nuisance.blocks}
     return Prepared(job, nuisance, problem.with_parts(job.model, job.units, influence), *rest)
 
 
 def anticipated(job: Job) -> Prepared:
     """The shapes of `fit_shared(job)`. Its programs compile while the caller traces the next."""
-    nuisance = compiled_nuisance.ahead(job.model, job.units)
-    return _prepared(job, nuisance, _bare_problem.ahead)
+    return _prepared(job, compiled_nuisance(job.model, shapes_of(job.units)))
 
 
 def fit_shared(job: Job) -> Prepared:

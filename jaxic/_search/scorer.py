@@ -1,7 +1,5 @@
 """Scoring any number of candidates against one prepared problem."""
 
-from collections.abc import Iterator
-
 import jax
 import numpy as np
 
@@ -13,8 +11,8 @@ from jaxic._criteria.problem import Problem
 from jaxic._criteria.tables import Tables, tabulate
 from jaxic._runtime import batches, device
 from jaxic._runtime.compiling import program
-from jaxic._runtime.progress import progress
 from jaxic._runtime.trees import to_numpy
+from jaxic._search.job import Job
 from jaxic._search.preparation import Prepared, with_optimizer
 
 _tabulate = program(1, 3)(tabulate)
@@ -42,10 +40,10 @@ def score_chunk(
 
 
 class Scorer:
-    """Runs one compiled program, of one shape, for a whole search.
+    """Scores the candidates of one search, all by one compiled program.
 
-    `batch` is the most candidates that arrive together. Given only the shapes of a `Prepared`, it
-    starts that program's compilation, and cannot score.
+    `fields` are those of `score_chunk`, and `batch` is the most candidates that arrive together.
+    Given only the shapes of a `Prepared`, it starts compiling that program, and cannot score.
     """
 
     def __init__(
@@ -53,74 +51,59 @@ class Scorer:
     ) -> None:
         job, problem = prepared.job, prepared.problem
         self.job, self.fields = job, fields
-        self._leader: tuple[float, np.ndarray, Solution] | None = None
-        ahead = isinstance(problem.status, jax.ShapeDtypeStruct)
-        make = _tabulate.ahead if ahead else _tabulate
-        tables = tables_for(problem, job.method, job.work.candidates, "cov" in fields, make)
-        each = job.work._replace(tabulated=tables is not None).candidate_bytes
-        if job.padded:
-            batch = device.current().padded_chunk * (1 if tables is None else 4)
-            if tables is None and job.work.points > device.FEW_NODES:
-                batch //= 2  # the nodes fill the vectors, and two chunks keep two cores busy
-            self.size = batches.chunk_size(chunk_size or batch, each, chunk_size)
-        else:
-            most = device.current().most_candidates(batch) if tables is None else 0
-            self.size = batches.chunk_size(batch, each, chunk_size, most)
+        self._lowest = np.inf
+        self._leaders: dict[bytes, Solution] = {}
+        tables = tables_for(problem, job.method, job.work.candidates, "cov" in fields, _tabulate)
+        self.size = _chunk_size(job, tables is not None, batch, chunk_size)
         self._fitting = batches.Halving(self.size)
-        if not ahead:
+        if not isinstance(problem.status, jax.ShapeDtypeStruct):
             self.problem, self.tables = batches.replicated((problem, tables))
         elif jax.local_device_count() == 1:
             masks = jax.ShapeDtypeStruct((self.size, problem.start.size), bool)
-            score_chunk.ahead(job.method, fields, problem, tables, masks, rewrite=job.rewrites)
+            score_chunk(job.method, fields, problem, tables, masks, rewrite=job.rewrites)
 
     def scores(self, masks: np.ndarray) -> Score:
-        """A `Score` of NumPy arrays, with None for the fields that were not asked for."""
-        whole = None
-        with progress(len(masks), "candidates") as advance:
-            for start, chunk in self._chunks(masks):
-                part = self.job.narrowed_score(Score(*map(chunk.get, Score._fields)))
-                count = min(self.size, len(masks) - start)
-                self._keep_leader(masks[start : start + count], chunk)
-                whole = whole or jax.tree.map(
-                    lambda leaf: np.empty((len(masks), *leaf.shape[1:]), leaf.dtype), part
-                )
-                for into, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-                    into[start : start + count] = leaf[:count]
-                advance(count)
-        assert whole is not None
-        return whole
+        """For (M, p) masks, a `Score` of NumPy arrays. A field that was not asked for is None."""
+        return batches.in_chunks(self._scored, masks, self._fitting, "candidates")
 
     def solution(self, mask: np.ndarray) -> Solution:
-        if self._leader is not None and np.array_equal(mask, self._leader[1]):
-            return self._leader[2]
-        return jax.tree.map(lambda leaf: leaf[0], self._run(mask[None])["solution"])
+        """One candidate's fit. The best one's is kept, since alone it would cost a whole chunk."""
+        if mask.tobytes() in self._leaders:
+            return self._leaders[mask.tobytes()]
+        chunk = batches.in_chunks(self._run, mask[None], self._fitting, "candidates")
+        return jax.tree.map(lambda leaf: leaf[0], chunk["solution"])
 
-    def _keep_leader(self, masks: np.ndarray, chunk: dict[str, PyTree]) -> None:
-        """The best solution is nearly always asked for, and alone it would cost a whole chunk."""
-        if "solution" in chunk and "value" in chunk:
-            k = np.argmin(values := chunk["value"][: len(masks)])
-            if self._leader is None or values[k] < self._leader[0]:
-                solution = jax.tree.map(lambda leaf: leaf[k].copy(), chunk["solution"])
-                self._leader = (values[k], masks[k].copy(), solution)
-
-    def _chunks(self, masks: np.ndarray) -> Iterator[tuple[int, dict[str, PyTree]]]:
-        return batches.overlapped(
-            lambda start: (start, self._run(masks[start : start + self.size])),
-            range(0, len(masks), self.size),
-        )
+    def _scored(self, masks: np.ndarray) -> Score:
+        chunk = self._run(masks)
+        if "solution" in chunk and chunk["value"][k := np.argmin(chunk["value"])] <= self._lowest:
+            # Another thread may race for `_lowest`, but the best of all always passes this test.
+            self._lowest = chunk["value"][k]
+            leader = jax.tree.map(lambda leaf: leaf[k].copy(), chunk["solution"])
+            self._leaders[masks[k].tobytes()] = leader
+        return self.job.narrowed_score(Score(*map(chunk.get, Score._fields)))
 
     def _run(self, masks: np.ndarray) -> dict[str, PyTree]:
+        """One chunk's fields. Where Newton's method does not converge, L-BFGS has a try."""
+
         def run(problem: Problem) -> dict[str, PyTree]:
-            shared = (self.job.method, self.fields, problem, self.tables)
-            return self._fitting.in_pieces(
-                lambda chunk: to_numpy(score_chunk(*shared, chunk, rewrite=self.job.rewrites)),
-                self.job.widened(masks),
-            )
+            given = (self.job.method, self.fields, problem, self.tables, self.job.widened(masks))
+            return to_numpy(score_chunk(*given, rewrite=self.job.rewrites))
 
         first = run(self.problem)
         unfinished = first["status"] == Status.NOT_CONVERGED
-        if self.problem.stack.objective.model.solver.optimizer is not None or not unfinished.any():
+        if self.job.model.solver.optimizer is not None or not unfinished.any():
             return first
         second = run(with_optimizer(self.problem, "lbfgs"))
         rescued = unfinished & (second["status"] == Status.OK)
         return jax.tree.map(lambda new, old: np.where(rescued, new.T, old.T).T, second, first)
+
+
+def _chunk_size(job: Job, tabulated: bool, batch: int, requested: int | None) -> int:
+    """A padded job's does not depend on `batch`, so that every search has the same program."""
+    here, each = device.current(), job.work._replace(tabulated=tabulated).candidate_bytes
+    if not job.padded:
+        most = 0 if tabulated else here.most_candidates(batch)
+        return batches.chunk_size(batch, each, requested, most)
+    # Many nodes fill the vectors themselves, and two smaller chunks keep two cores busy.
+    share = 4 if tabulated else 0.5 if job.work.points > device.FEW_NODES else 1
+    return batches.chunk_size(requested or int(share * here.padded_chunk), each, requested)

@@ -1,7 +1,7 @@
 """Which sets of optional terms to try. A set is a boolean vector with one entry a term."""
 
 from collections.abc import Generator
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from jaxic._base.errors import InputError
 
 MAX_EXHAUSTIVE = 2**22
 
-# Yields sets to score, receives their values, and returns nothing: the best set scored wins.
-Walk: TypeAlias = Generator[np.ndarray, np.ndarray, None]
+# It yields sets to score and is sent their values, until it yields None. The best set scored wins.
+Walk: TypeAlias = Generator[np.ndarray | None, Any, None]
 
 
 class Space(NamedTuple):
@@ -27,6 +27,7 @@ class Space(NamedTuple):
         return len(self.columns)
 
     def masks(self, sets: np.ndarray) -> np.ndarray:
+        """From (M, T) sets of terms to (M, p) masks of theta."""
         masks = np.tile(self.always, (len(sets), 1))
         for term, columns in enumerate(self.columns):
             masks[:, columns] |= sets[:, term, None]
@@ -45,6 +46,8 @@ class Listed(NamedTuple):
 
 
 class Plan(NamedTuple):
+    """The candidates of a search, and the order in which it takes them."""
+
     space: Space | Listed
     search: str
     sets: np.ndarray | None  # every set of terms, unless the search finds them as it goes
@@ -56,6 +59,7 @@ class Plan(NamedTuple):
 
     @property
     def expected(self) -> int:
+        """About how many candidates are scored in all."""
         return self.batch**2 // 2 + 1 if self.sets is None else self.batch
 
     def steps(self) -> Walk:
@@ -63,10 +67,11 @@ class Plan(NamedTuple):
             yield self.sets
         elif isinstance(self.space, Space):
             yield from _walk(self.space, self.search)
+        yield None
 
 
 def plan_for(space: Space | Listed, search: str) -> Plan:
-    """Comes before any fit, so that a search that is too large is refused at once."""
+    """The plan of a named search. It needs no fit, so too large a search is refused at once."""
     if isinstance(space, Listed):
         return Plan(space, "exhaustive", space.sets)
     sets = all_sets(space) if search == "exhaustive" else None
@@ -114,10 +119,3 @@ def _walk(space: Space, search: str) -> Walk:
         if not (values[best.tobytes()] < here or (search == "backward" and np.isinf(here))):
             return
         current = best
-
-
-def next_sets(steps: Walk, values: np.ndarray | None) -> np.ndarray | None:
-    try:
-        return next(steps) if values is None else steps.send(values)
-    except StopIteration:
-        return None

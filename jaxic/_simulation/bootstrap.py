@@ -23,9 +23,7 @@ from jaxic._models.binding import BoundModel
 from jaxic._runtime import batches, device
 from jaxic._runtime.compiling import program
 from jaxic._runtime.padding import with_columns
-from jaxic._runtime.progress import progress
 from jaxic._runtime.trees import to_numpy
-from jaxic._search import strategies
 from jaxic._search.job import Job, job_for
 from jaxic._search.strategies import Plan
 
@@ -128,8 +126,6 @@ def resample(
     shared = (method, job.work.candidates, job.model, job.units, job.free)
     size, width = _chunk_sizes(job, plan, n)
 
-    fitting = batches.Halving(size)
-
     def of_resamples(indices: np.ndarray) -> PyTree:
         frequency = np.stack([frequency_in_resample(units, seed, i) for i in indices])
         frequency = with_columns(frequency, len(job.units.y))
@@ -138,16 +134,8 @@ def resample(
         members = None if members is None else np.asarray(members)[:, : job.n_rows]
         return sets, job.narrowed(theta), status, members
 
-    def run(start: int) -> PyTree:
-        return fitting.in_pieces(of_resamples, np.arange(start, min(start + size, n)))
-
-    chunks = []
-    with progress(n, "resamples") as advance:
-        for chunk in batches.overlapped(run, range(0, n, size)):
-            chunks.append(chunk)
-            advance(len(chunk[0]))
-    sets, theta, status, members = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
-    return Resampled(sets, theta, status, members, seed)
+    found = batches.in_chunks(of_resamples, np.arange(n), batches.Halving(size), "resamples")
+    return Resampled(*found, seed=seed)
 
 
 def _chunk_sizes(job: Job, plan: Plan, n: int) -> tuple[int, int]:
@@ -184,12 +172,12 @@ def _searched(
         return [value[b, : len(own)] for b, own in enumerate(sets)]
 
     walks = [plan.steps() for _ in range(size)]
-    steps = [strategies.next_sets(walk, None) for walk in walks]
+    steps = [next(walk) for walk in walks]
     while any(step is not None for step in steps):
         # A search that has ended scores its winner again, to keep the batch's shape.
         values = values_of([best[b][1][None] if s is None else s for b, s in enumerate(steps)])
         steps = [
-            None if step is None else strategies.next_sets(walk, own)
+            None if step is None else walk.send(own)
             for walk, step, own in zip(walks, steps, values, strict=True)
         ]
     return [np.stack(part) for part in list(zip(*best, strict=True))[1:]]

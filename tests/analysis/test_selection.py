@@ -108,7 +108,7 @@ def test_going_backward_continues_past_failures():
         np.ones(3, bool),
     )
     walk, scores, seen = strategies.plan_for(space, "backward").steps(), None, []
-    while (sets := strategies.next_sets(walk, scores)) is not None:
+    while (sets := walk.send(scores)) is not None:
         seen += sets.sum(1).tolist()
         scores = np.where(sets.sum(1) > 1, np.inf, -1.0 * sets.sum(1))
     assert 1 in seen
