@@ -8,7 +8,7 @@ from jaxic._base.types import Matrix, Scalar, Vector
 from jaxic._criteria.derivatives import StepWithout, solved_without
 from jaxic._criteria.stack import Cross, Stack, WeightedUnits
 from jaxic._engine.linalg import square_root
-from jaxic._runtime.blocks import map_clusters, sum_clusters
+from jaxic._runtime.blocks import over_clusters, sum_clusters
 
 
 def held_out(
@@ -49,11 +49,11 @@ def step_function(
         c = pull(row, stack.corrected_score(point, cross, row), own)
         return mask * stack.unit_curvature(point, row), mask * c
 
-    steps, leverages = map_clusters(
-        jax.vmap(system),
-        lambda sums: solved_without(root, *sums),
+    steps, leverages = over_clusters(
+        lambda rows, row_mask: (None, jax.vmap(system)(rows, row_mask)),
+        lambda sums: (None, jax.vmap(solved_without, (None, 0, 0))(root, *sums)),
         stack.rows,
         units.clusters,
         stack.block_rows(batch, squared=True),
-    )
+    )[1]
     return lambda row, _: (steps[row.unit.cluster], leverages[row.unit.cluster])

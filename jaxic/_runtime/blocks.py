@@ -1,17 +1,24 @@
 """Passes over the rows in blocks, so that temporaries stay small however many rows there are."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxic._base.types import Function, PerRow, PyTree
+from jaxic._base.types import PerRow, PyTree, Scalar
 from jaxic._runtime import device
 from jaxic._runtime.padding import presence
 from jaxic._runtime.trees import row_count
+
+Rows = TypeVar("Rows")  # any tree of arrays that have the rows first
+Sums = TypeVar("Sums")
+Values = TypeVar("Values")
+Finished = TypeVar("Finished")
+# Each row's code, and an order of the rows in which every cluster lies together.
+Clusters: TypeAlias = tuple[PerRow, PerRow]
 
 
 class _Layout(NamedTuple):
@@ -24,7 +31,7 @@ class _Layout(NamedTuple):
         return -(-self.used // self.size)
 
 
-def _layout(rows: PyTree, limit: int | None) -> _Layout:
+def _layout(rows: Rows, limit: int | None) -> _Layout:
     """Equal blocks of at most `limit` rows, or by default as many as suit one fit."""
     n, present, here = row_count(rows), presence(rows), device.current()
     limit = limit or here.plain_rows(sum(np.size(leaf) for leaf in jax.tree.leaves(rows)) // n)
@@ -32,21 +39,27 @@ def _layout(rows: PyTree, limit: int | None) -> _Layout:
     return _Layout(-(-n // count), count, present.flags.sum() if present else n)
 
 
-def _slice(rows: PyTree, start: Array, size: int) -> PyTree:
+def _slice(rows: Rows, start: Scalar, size: int) -> Rows:
     return jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, size), rows)
+
+
+def _written(out: Rows, parts: Rows, start: Scalar) -> Rows:
+    return jax.tree.map(
+        lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, start, 0), out, parts
+    )
 
 
 def _zeros(block: Any) -> PyTree:
     return jax.tree.map(jnp.zeros_like, block.eval_shape(np.int64(0)))
 
 
-def _added(first: PyTree, second: PyTree) -> PyTree:
-    return jax.tree.map(jnp.add, first, second)
+def _blank(n: int, like: Rows) -> Rows:
+    return jax.tree.map(lambda part: jnp.zeros((n, *part.shape[1:]), part.dtype), like)
 
 
 def sum_blocks(
-    function: Callable[[PyTree, PerRow], PyTree], rows: PyTree, limit: int | None = None
-) -> PyTree:
+    function: Callable[[Rows, PerRow], Sums], rows: Rows, limit: int | None = None
+) -> Sums:
     """Add up `function(block, row_mask)`.
 
     The last block overlaps its neighbour instead of being padded, which would copy the data.
@@ -57,91 +70,77 @@ def sum_blocks(
         return function(rows, jnp.ones(n))
 
     @jax.jit
-    def block(index: Array) -> PyTree:
+    def block(index: Scalar) -> Sums:
         start = jnp.minimum(index * layout.size, n - layout.size)
         row_mask = start + jnp.arange(layout.size) >= index * layout.size
         return function(_slice(rows, start, layout.size), row_mask.astype(jnp.float64))
 
     return jax.lax.fori_loop(
-        0, layout.needed, lambda k, total: _added(total, block(jnp.int64(k))), _zeros(block)
+        0,
+        layout.needed,
+        lambda k, sums: jax.tree.map(jnp.add, sums, block(jnp.int64(k))),
+        _zeros(block),
     )
+
+
+def map_rows(function: Callable[[Rows], PyTree], rows: Rows) -> PyTree:
+    """`vmap(function)(rows)`, a block at a time. Blocks of padding are left at zero."""
+    n, layout = row_count(rows), _layout(rows, None)
+    if layout.blocks == 1:
+        return jax.vmap(function)(rows)
+
+    @jax.jit
+    def block(start: Scalar) -> PyTree:
+        return jax.vmap(function)(_slice(rows, start, layout.size))
+
+    def fill(index: Scalar, out: PyTree) -> PyTree:
+        start = jnp.minimum(jnp.int64(index) * layout.size, n - layout.size)
+        return _written(out, block(start), start)
+
+    return jax.lax.fori_loop(0, layout.needed, fill, _blank(n, _zeros(block)))
 
 
 def sum_draws(
-    function: Callable[[PyTree, PerRow], tuple[PyTree, PyTree]],
-    finish: Callable[[PyTree], PyTree],
-    rows: PyTree,
-    clusters: tuple[Array, Array] | None,
+    function: Callable[[Rows, PerRow], tuple[Sums, Values]],
+    finish: Callable[[Values], Finished],
+    rows: Rows,
+    clusters: Clusters | None,
     limit: int | None = None,
-) -> tuple[PyTree, PyTree]:
+) -> tuple[Sums, Finished]:
     """Sums over rows, and sums over independent draws: the clusters, or else the rows.
 
     `function(block, row_mask)` returns sums, and values for each row. `finish` is given those
-    values added up within some draws, then rows of zeros, and returns sums. `clusters` holds each
-    row's code, and an order of the rows in which every cluster lies together.
+    values added up within some draws, then rows of zeros, and returns sums.
     """
-    layout = _layout(rows, limit)
-    if clusters is None or layout.blocks == 1:
+    if clusters is not None and _layout(rows, limit).blocks > 1:
+        return over_clusters(function, lambda draws: (finish(draws), None), rows, clusters, limit)[
+            0
+        ]
 
-        def whole(block: PyTree, row_mask: Array) -> tuple[PyTree, PyTree]:
-            sums, values = function(block, row_mask)
-            codes = None if clusters is None else clusters[0]
-            return sums, finish(jax.tree.map(lambda part: sum_clusters(part, codes), values))
+    def whole(block: Rows, row_mask: PerRow) -> tuple[Sums, Finished]:
+        sums, values = function(block, row_mask)
+        codes = None if clusters is None else clusters[0]
+        return sums, finish(jax.tree.map(lambda part: sum_clusters(part, codes), values))
 
-        return sum_blocks(whole, rows, limit)
-    finish = jax.jit(finish)
-
-    def start(sums: PyTree, grouped: PyTree) -> PyTree:
-        return sums, jax.tree.map(jnp.zeros_like, jax.eval_shape(finish, grouped))
-
-    def update(totals: PyTree, sums: PyTree, closed: PyTree, _: Array) -> PyTree:
-        return _added(totals, (sums, finish(closed)))
-
-    return _over_clusters(function, start, update, rows, clusters, layout)
+    return sum_blocks(whole, rows, limit)
 
 
-def map_clusters(
-    function: Callable[[PyTree, PerRow], PyTree],
-    finish: Callable[[PyTree], PyTree],
-    rows: PyTree,
-    clusters: tuple[Array, Array],
-    limit: int,
-) -> PyTree:
-    """`finish` of each cluster's sum of the rows of `function(block, row_mask)`, by its code."""
-    n, layout, each = row_count(rows), _layout(rows, limit), jax.jit(jax.vmap(finish))
+def over_clusters(
+    function: Callable[[Rows, PerRow], tuple[Sums, Values]],
+    finish: Callable[[Values], tuple[Finished, PyTree]],
+    rows: Rows,
+    clusters: Clusters,
+    limit: int | None,
+) -> tuple[tuple[Sums, Finished], PyTree]:
+    """As `sum_draws`, but `finish` also returns a row for each cluster, which is kept by its code.
 
-    def start(_: None, grouped: PyTree) -> PyTree:
-        return jax.tree.map(
-            lambda part: jnp.zeros((n + layout.size, *part.shape[1:]), part.dtype),
-            jax.eval_shape(each, grouped),
-        )
-
-    def update(out: PyTree, _: None, closed: PyTree, first: Array) -> PyTree:
-        # The next block overwrites what is written here for clusters that are still to come.
-        return _written(out, each(closed), first)
-
-    return _over_clusters(lambda *a: (None, function(*a)), start, update, rows, clusters, layout)
-
-
-def _written(out: PyTree, parts: PyTree, start: Array) -> PyTree:
-    return jax.tree.map(
-        lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, start, 0), out, parts
-    )
-
-
-def _over_clusters(
-    function: Function,
-    start: Function,
-    update: Function,
-    rows: PyTree,
-    clusters: tuple[Array, Array],
-    layout: _Layout,
-) -> PyTree:
-    codes, order = clusters
+    The rows are taken cluster by cluster. A cluster that the next block goes on with stays open,
+    and its sum so far is carried over.
+    """
+    (codes, order), layout, finish = clusters, _layout(rows, limit), jax.jit(finish)
 
     @jax.jit
-    def block(index: Array) -> tuple[PyTree, PyTree, Array, Array]:
-        """Its last cluster stays open if the next block goes on with it."""
+    def block(index: Scalar) -> tuple[Sums, Values, PerRow, Scalar]:
         places = index * layout.size + jnp.arange(layout.size + 1)
         taken = order[jnp.minimum(places, layout.used - 1)]
         local = codes[taken] - codes[taken[0]]
@@ -151,36 +150,19 @@ def _over_clusters(
         grouped = jax.tree.map(lambda part: sum_clusters(part, local[:-1]), values)
         return sums, grouped, goes_on & (jnp.arange(layout.size) == local[-1]), codes[taken[0]]
 
-    def advance(index: Array, state: PyTree) -> PyTree:
-        (sums, grouped, is_open, first), (result, carried) = block(jnp.int64(index)), state
+    def advance(index: Scalar, state: tuple[PyTree, PyTree, Values]) -> PyTree:
+        (sums, grouped, is_open, first), (totals, kept, carried) = block(jnp.int64(index)), state
         grouped = jax.tree.map(lambda part, rest: part.at[0].add(rest), grouped, carried)
-        closed = jax.tree.map(lambda part: jnp.where(is_open, 0, part.T).T, grouped)
+        more, each = finish(jax.tree.map(lambda part: jnp.where(is_open, 0, part.T).T, grouped))
         carried = jax.tree.map(lambda part: part[jnp.argmax(is_open)] * is_open.any(), grouped)
-        return update(result, sums, closed, first), carried
+        # The next block overwrites what is kept here for clusters that are still to come.
+        return jax.tree.map(jnp.add, totals, (sums, more)), _written(kept, each, first), carried
 
     sums, grouped, *_ = _zeros(block)
-    state = (start(sums, grouped), jax.tree.map(lambda part: part[0], grouped))
-    return jax.lax.fori_loop(0, layout.needed, advance, state)[0]
-
-
-def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
-    """`vmap(function)(rows)`, a block at a time. Blocks of padding are left at zero."""
-    n, layout = row_count(rows), _layout(rows, None)
-    if layout.blocks == 1:
-        return jax.vmap(function)(rows)
-
-    @jax.jit
-    def block(start: Array) -> PyTree:
-        return jax.vmap(function)(_slice(rows, start, layout.size))
-
-    def fill(index: Array, out: PyTree) -> PyTree:
-        start = jnp.minimum(jnp.int64(index) * layout.size, n - layout.size)
-        return _written(out, block(start), start)
-
-    empty = jax.tree.map(
-        lambda part: jnp.zeros((n, *part.shape[1:]), part.dtype), block.eval_shape(np.int64(0))
-    )
-    return jax.lax.fori_loop(0, layout.needed, fill, empty)
+    more, each = jax.tree.map(jnp.zeros_like, jax.eval_shape(finish, grouped))
+    carried = jax.tree.map(lambda part: part[0], grouped)
+    state = ((sums, more), _blank(len(codes) + layout.size, each), carried)
+    return jax.lax.fori_loop(0, layout.needed, advance, state)[:2]
 
 
 def cluster_codes(labels: Array) -> Array:
