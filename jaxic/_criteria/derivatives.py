@@ -21,7 +21,9 @@ StepWithout: TypeAlias = Callable[["WeightedUnits", Vector], tuple[Vector, Scala
 class Derivatives(Node):
     def local(self, stack: "Stack", point: Vector, batch: int) -> Local:
         """The summed objective, its gradient and J. `batch` points are evaluated together."""
-        return local_objective(stack.unit_objective, point, stack.rows, jnp.ones(stack.n_rows))
+        return local_objective(
+            stack.unit_objective, point, stack.rows, jnp.ones(len(stack.rows.weight))
+        )
 
     def masked(self, stack: "Stack", start: Vector, mask: Vector) -> tuple["Stack", Vector]:
         """The stack and start values of the candidate `mask`.
@@ -30,7 +32,7 @@ class Derivatives(Node):
         """
         basis = stack.objective.basis
         basis = basis._replace(to_params=basis.to_params * mask[:, None])
-        return stack._replace(objective=stack.objective._replace(basis=basis)), start * mask
+        return stack.with_objective(basis=basis), start * mask
 
     def step_without(self, stack: "Stack", point: Vector, inverse: Matrix) -> StepWithout:
         """`inverse` is that of J at `point`."""

@@ -5,6 +5,8 @@ zero otherwise, d is what w has for its mean, and g is the outcome model's expec
 """
 
 import functools
+from dataclasses import dataclass
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +15,9 @@ from jax import Array
 from jaxic._base.types import PerArm, PyTree, Scalar, Vector
 from jaxic._criteria.objective import Objective, Terms
 from jaxic._data.units import Units
-from jaxic._engine.linalg import Basis
 from jaxic._likelihoods import quadrature
 from jaxic._likelihoods.protocol import AbstractOutcome, Loss
-from jaxic._likelihoods.quadrature import Grid
-from jaxic._models.binding import BoundModel
+from jaxic._likelihoods.quadrature import Grid, SharedNodes
 from jaxic._runtime.trees import one_row
 from jaxic._weighting.protocol import Weights
 
@@ -28,23 +28,17 @@ def multipliers(weights: Weights, unit: Units) -> tuple[PerArm, PerArm]:
     return own, weights.arms - own
 
 
+@dataclass(frozen=True, eq=False)
 class DoublyRobust(Objective):
     """The general form: g is a sum of the loss over nodes, which are outcomes with masses."""
 
-    _traced = (*Objective._traced, "shared_nodes")
+    shared_nodes: SharedNodes | None  # if all units have the same nodes
 
-    def __init__(self, model: BoundModel, basis: Basis, constants: Array) -> None:
-        super().__init__(model, basis, constants)
-        self.shared_nodes = self.outcome.shared_nodes()
+    _traced = (*Objective._traced, "shared_nodes")
 
     @property
     def outcome(self) -> AbstractOutcome:
-        assert self.model.outcome is not None
-        return self.model.outcome
-
-    @property
-    def reads_users_density(self) -> bool:
-        return not self.outcome.is_regression
+        return cast(AbstractOutcome, self.model.outcome)
 
     def rows(self, unit: Units) -> Array:
         return unit.x
@@ -58,13 +52,11 @@ class DoublyRobust(Objective):
         self, beta: PyTree, unit: Units, x: Array, arm: Scalar, grid: Grid | None
     ) -> tuple[Array, Array]:
         """The nodes of one arm, whose design row is `x`, and their masses."""
-        outcome, links = self.outcome, self.outcome.links(beta, unit, arm)
-        if (exact := outcome.exact_nodes(links, unit)) is not None:
+        outcome = self.outcome
+        if (exact := outcome.exact_nodes(outcome.links(beta, unit, arm), unit)) is not None:
             return exact
-        log_p = outcome.log_density(links, unit, x, arm)
-        assert log_p is not None
-        grid = self.shared_nodes or grid  # type: ignore[assignment]
-        rule = quadrature.rule(log_p, outcome.support_for(unit), grid, outcome.nodes)
+        log_p, support = outcome.density_at(beta, unit, x, arm), outcome.support_for(unit)
+        rule = quadrature.rule(log_p, support, self.shared_nodes or grid, outcome.nodes)
         return rule.nodes, rule.probabilities
 
     def points(self, terms: Terms) -> Array:
@@ -109,8 +101,6 @@ class DoublyRobust(Objective):
 class ClosedForm(DoublyRobust):
     """g is the user's `expected`."""
 
-    reads_users_density = False
-
     def terms(self, weights: Weights, beta: PyTree, unit: Units, grids: Grid | None) -> Terms:
         return Terms(*multipliers(weights, unit))
 
@@ -126,6 +116,7 @@ class ClosedForm(DoublyRobust):
         return False
 
 
+@dataclass(frozen=True, eq=False)
 class ByMoments(DoublyRobust):
     """For a score that is a polynomial in y, of `degree` 1 or 2.
 
@@ -133,9 +124,7 @@ class ByMoments(DoublyRobust):
     but for a constant, and serves an outcome model that gives only a mean.
     """
 
-    def __init__(self, model: BoundModel, basis: Basis, constants: Array, degree: int) -> None:
-        super().__init__(model, basis, constants)
-        self.degree = degree
+    degree: int
 
     def terms(self, weights: Weights, beta: PyTree, unit: Units, grids: Grid | None) -> Terms:
         def of_arm(x: Array, arm: Scalar, grid: Grid | None) -> tuple[Array, Array]:
@@ -180,6 +169,7 @@ class ByMoments(DoublyRobust):
         return None
 
     def omits_constant(self, unit: Units) -> bool:
+        """Whether the series leaves out a part of g, which is then free of theta."""
         return self.model.likelihood.degrees(unit).in_y > self.degree
 
     def needs_quadrature(self, beta: PyTree, units: Units, augmented: bool) -> bool:

@@ -1,14 +1,15 @@
 """Placing the outcome model's quadrature, and checking it."""
 
-from typing import Any, cast
+import functools
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jaxic._base.types import PyTree
-from jaxic._criteria.doubly_robust import DoublyRobust
+from jaxic._base.types import PyTree, Vector
+from jaxic._criteria.doubly_robust import ByMoments, DoublyRobust
 from jaxic._criteria.objective import Objective
 from jaxic._criteria.stack import Stack, WeightedUnits
 from jaxic._data.units import Units
@@ -18,10 +19,10 @@ from jaxic._likelihoods.support import Continuous
 from jaxic._runtime.blocks import map_rows
 from jaxic._runtime.trees import one_row
 
-EXACT = Accuracy(0.0, 0.0)  # type: ignore[arg-type]
+_EXACT = Accuracy(0.0, 0.0)  # type: ignore[arg-type]
 
 
-def place_grids(objective: Objective, beta: PyTree, units: Units, point: Array) -> Grid | None:
+def place_grids(objective: Objective, beta: PyTree, units: Units, point: Vector) -> Grid | None:
     """Where each unit's nodes lie in each arm, or None if all units share theirs.
 
     `point` is any rough theta. It shows how fast the loss grows in the tails.
@@ -32,8 +33,7 @@ def place_grids(objective: Objective, beta: PyTree, units: Units, point: Array) 
 
     def of_unit(unit: Units) -> Grid | None:
         def of_arm(x: Array, arm: Array) -> Grid | None:
-            log_p: Any = outcome.log_density(outcome.links(beta, unit, arm), unit, x, arm)
-            loss = robust.tail(point, x, unit)
+            log_p, loss = outcome.density_at(beta, unit, x, arm), robust.tail(point, x, unit)
             near = quadrature.working_scale(unit.y, support)
             return quadrature.place(log_p, support, near, outcome.nodes, loss)
 
@@ -42,27 +42,31 @@ def place_grids(objective: Objective, beta: PyTree, units: Units, point: Array) 
     return None if robust.shared_nodes else jax.lax.stop_gradient(map_rows(of_unit, units))
 
 
-def outcome_accuracy(stack: Stack, point: Array, augmented: bool) -> Accuracy:
+def accuracy(stack: Stack, point: Vector, integrates: bool, augmented: bool) -> Accuracy:
+    """The error of all the objective's integrals at `point`. g is one if it `integrates`."""
+    of_g = _outcome_accuracy(stack, point, augmented) if integrates else _EXACT
+    checks = (of_g, _cut_normal_accuracy(stack), _loss_accuracy(stack, point))
+    return Accuracy(*(jnp.float64(sum(parts)) for parts in zip(*checks, strict=True)))
+
+
+def _outcome_accuracy(stack: Stack, point: Vector, augmented: bool) -> Accuracy:
     """The accuracy of g at `point`, averaged as the objective weights it."""
-    objective = cast(DoublyRobust, stack.objective)
+    objective, beta = cast(DoublyRobust, stack.objective), stack.beta
     outcome, support = objective.outcome, objective.outcome.support_for(stack.rows.unit)
 
     def of_unit(row: WeightedUnits) -> tuple[Accuracy, Array, Array]:
         unit = row.unit
 
-        def density(x: Array, arm: Array) -> Any:
-            return outcome.log_density(outcome.links(stack.beta, unit, arm), unit, x, arm)
-
         def of_arm(x: Array, arm: Array, grid: Grid | None) -> Accuracy:
             def integrand(y: Array) -> Array:
                 return jnp.stack([f(y) for f in objective.integrands(point, x, unit, augmented)])
 
-            nodes = objective.shared_nodes or grid
-            return quadrature.accuracy(density(x, arm), support, nodes, outcome.nodes, integrand)
+            log_p, nodes = outcome.density_at(beta, unit, x, arm), objective.shared_nodes or grid
+            return quadrature.accuracy(log_p, support, nodes, outcome.nodes, integrand)
 
         missed = jnp.bool_(False)
         if isinstance(support, Continuous) and not outcome.is_smooth:
-            own = density(unit.own_x, unit.arm)
+            own = outcome.density_at(beta, unit, unit.own_x, unit.arm)
             missed = quadrature.has_point_mass(own, support, unit.y) & (unit.observed_weight > 0)
         sizes = jnp.abs(row.terms.augmenting)
         return jax.vmap(of_arm)(unit.x, unit.all_arms, row.grids), sizes, missed
@@ -71,20 +75,18 @@ def outcome_accuracy(stack: Stack, point: Array, augmented: bool) -> Accuracy:
     return Accuracy(*(jnp.average(part, weights=sizes) + missed.any() for part in each))
 
 
-def cut_normal_accuracy(stack: Stack) -> Accuracy:
+def _cut_normal_accuracy(stack: Stack) -> Accuracy:
     """A user's quadratic `log_p` is taken for a normal, whatever its constant.
 
     It is not one if its mass is one over the data's range alone, as a half-normal's is.
     """
-    objective, units = cast(DoublyRobust, stack.objective), stack.rows.unit
-    if not objective.reads_users_density:
-        return EXACT
+    outcome, units = stack.objective.model.outcome, stack.rows.unit
+    if outcome is None or stack.beta is None or outcome.is_regression or outcome.expected:
+        return _EXACT
 
-    def is_cut(unit: Units) -> Any:
-        outcome = objective.outcome
-        links = outcome.links(stack.beta, unit, unit.arm)
-        log_p = outcome.log_density(links, unit, unit.own_x, unit.arm)
-        if log_p is None or not quadrature.is_normal(log_p, outcome.support_for(unit)):
+    def is_cut(unit: Units) -> tuple[Array, Array] | None:
+        log_p = outcome.density_at(stack.beta, unit, unit.own_x, unit.arm)
+        if not quadrature.is_normal(log_p, outcome.support_for(unit)):
             return None
         mean, variance = quadrature.normal_moments(log_p, unit.y)
         whole = log_p(mean) + jnp.log(2 * jnp.pi * variance) / 2
@@ -92,33 +94,34 @@ def cut_normal_accuracy(stack: Stack) -> Accuracy:
         return jnp.abs(whole), jnp.abs(whole + jnp.log(ends[1] - ends[0]))
 
     if (masses := jax.vmap(is_cut)(units)) is None:
-        return EXACT
+        return _EXACT
     cut = (masses[0].mean() > 0.01) & (masses[1].mean() < masses[0].mean() / 4)
     return Accuracy(1.0 * cut, 1.0 * cut)
 
 
-def loss_accuracy(objective: Objective, units: Units, point: Array) -> Accuracy:
+def _loss_accuracy(stack: Stack, point: Vector) -> Accuracy:
     """The accuracy of any integral inside the loss itself, averaged over the units."""
+    objective, units = stack.objective, stack.rows.unit
 
     def of_unit(unit: Units) -> Accuracy | None:
-        def of_row(x: Array) -> Accuracy | None:
-            likelihood = objective.model.likelihood
-            return likelihood.loss_accuracy(point, objective.basis, objective.constants, x, unit)
+        given = (point, objective.basis, objective.constants)
+        accuracy = functools.partial(objective.model.likelihood.loss_accuracy, *given)
+        return jax.vmap(accuracy, (0, None))(objective.rows(unit), unit)
 
-        return jax.vmap(of_row)(objective.rows(unit))
-
-    if jax.eval_shape(of_unit, one_row(units)) is None:
-        return EXACT
-    return Accuracy(
-        *(jnp.average(p.mean(1), weights=units.weight) for p in map_rows(of_unit, units))
-    )
+    if (each := map_rows(of_unit, units)) is None:
+        return _EXACT
+    return Accuracy(*(jnp.average(part.mean(1), weights=units.weight) for part in each))
 
 
-def omitted_constant(stack: Stack, point: Array) -> Array:
+def omitted_constant(stack: Stack, point: Vector) -> Array:
     """The part of the DR objective that is free of theta, and so missing from its moments form."""
-    if not (objective := stack.objective).omits_constant(one_row(stack.rows.unit)):
+    objective = stack.objective
+    if not (
+        isinstance(objective, ByMoments) and objective.omits_constant(one_row(stack.rows.unit))
+    ):
         return jnp.float64(0)
-    by_nodes = DoublyRobust(objective.model, objective.basis, objective.constants)
+    given = (objective.model, objective.basis, objective.constants, objective.shared_nodes)
+    by_nodes = DoublyRobust(*given)
 
     def of_unit(row: WeightedUnits) -> Array:
         terms = stack._replace(objective=by_nodes).terms(stack.nuisance.params, row)

@@ -69,9 +69,7 @@ def _fit_outcome(
     model: BoundModel, outcome: AbstractOutcome, start: PyTree, units: Units
 ) -> NuisanceFit:
     def density(beta: PyTree, unit: Units) -> quadrature.LogDensity:
-        log_p = outcome.log_density(outcome.links(beta, unit, unit.arm), unit, unit.own_x, unit.arm)
-        assert log_p is not None
-        return log_p
+        return outcome.density_at(beta, unit, unit.own_x, unit.arm)
 
     def log_likelihood(beta: PyTree, unit: Units) -> Array:
         return density(beta, unit)(unit.y)

@@ -7,6 +7,7 @@ sum of the log-likelihood over a few design rows: the unit's own for IPW, and ev
 import abc
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeAlias
 
 import jax
@@ -37,6 +38,7 @@ class Terms(NamedTuple):
     masses: Any = None  # of the log-likelihood there, or of its derivatives in y
 
 
+@dataclass(frozen=True, eq=False)
 class Objective(Node, abc.ABC):
     """How an estimator's objective is built from a model.
 
@@ -44,10 +46,11 @@ class Objective(Node, abc.ABC):
     outcome model's parameters, and `constants` are those that the likelihood holds fixed.
     """
 
-    _traced: ClassVar[tuple[str, ...]] = ("model", "basis", "constants")
+    model: BoundModel
+    basis: Basis
+    constants: Array
 
-    def __init__(self, model: BoundModel, basis: Basis, constants: Array) -> None:
-        self.model, self.basis, self.constants = model, basis, constants
+    _traced: ClassVar[tuple[str, ...]] = ("model", "basis", "constants")
 
     @abc.abstractmethod
     def rows(self, unit: Units) -> Array:
@@ -97,15 +100,6 @@ class Objective(Node, abc.ABC):
 
     def needs_quadrature(self, beta: PyTree, units: Units, augmented: bool) -> bool:
         """Whether a grid must be placed. `augmented` says that the objective is itself scored."""
-        return False
-
-    def omits_constant(self, unit: Units) -> bool:
-        """Whether `value` leaves out a part that is free of theta."""
-        return False
-
-    @property
-    def reads_users_density(self) -> bool:
-        """Whether g comes from the density of a user's own outcome model."""
         return False
 
 

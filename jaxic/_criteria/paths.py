@@ -38,32 +38,25 @@ def objective_for(
     model: BoundModel, basis: Basis, constants: Array, doubly_robust: bool, unit: Units
 ) -> Objective:
     """`unit` has the shapes of one row."""
-    given = (model, basis, constants)
     if not doubly_robust or model.outcome is None:
-        return InverseWeighted(*given)
+        return InverseWeighted(model, basis, constants)
+    given = (model, basis, constants, model.outcome.shared_nodes())
     if model.outcome.expected is not None:
         return ClosedForm(*given)
     degree = model.likelihood.degrees(unit).of_score_in_y
     if 1 <= degree <= 2 and allows(model, Path.MOMENTS):
         return ByMoments(*given, int(degree))
-    if sums_node_by_node(model, unit):
-        return NodeByNode(*given)
-    through_links = model.outcome.has_masses_of_its_density and allows(model, Path.LINKS)
-    return ThroughLinks(*given) if through_links else DoublyRobust(*given)
+    if not (model.outcome.has_masses_of_its_density and allows(model, Path.LINKS)):
+        return DoublyRobust(*given)
+    has_many = model.outcome.n_nodes(unit) > FEW_NODES and not model.likelihood.integrates
+    by_node = has_many and _by_indices(model) and allows(model, Path.NODE_BY_NODE)
+    return NodeByNode(*given) if by_node else ThroughLinks(*given)
 
 
 def derivatives_for(model: BoundModel, doubly_robust: bool) -> Derivatives:
     """A user's closed form reads theta itself, and not only the indices."""
     is_closed = doubly_robust and model.outcome is not None and model.outcome.expected is not None
     return IndexDerivatives() if _by_indices(model) and not is_closed else Derivatives()
-
-
-def sums_node_by_node(model: BoundModel, unit: Units) -> bool:
-    outcome = model.outcome
-    if outcome is None or outcome.expected is not None or outcome.n_nodes(unit) <= FEW_NODES:
-        return False
-    is_allowed = allows(model, Path.NODE_BY_NODE) and allows(model, Path.LINKS)
-    return is_allowed and _by_indices(model) and not model.likelihood.integrates
 
 
 def may_take_one_step(model: BoundModel) -> bool:

@@ -1,5 +1,6 @@
 """Everything that candidates share under one estimator: the stack, and its largest fit."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -28,38 +29,27 @@ from jaxic._runtime.trees import Node, first_status, one_row
 from jaxic._weighting.protocol import fitted_weights
 
 
+@dataclass(frozen=True, eq=False)
 class Problem(Node):
     """The stack, and the fit of the candidate that has every term."""
 
-    _traced = ("stack", "largest", "start", "free", "constant", "accuracy", "status")
+    stack: Stack
+    largest: Root
+    start: Vector  # theta's start values, flat
+    free: Vector  # the entries of theta that are not padding
+    constant: Scalar  # what the moments form of the objective omits
+    accuracy: Accuracy
+    status: Scalar  # a failure that every candidate inherits
+    quadratic: bool  # whether one Newton step solves a candidate
 
-    def __init__(
-        self,
-        stack: Stack,
-        largest: Root,
-        start: Vector,
-        free: Vector,
-        constant: Scalar,
-        accuracy: Accuracy,
-        status: Scalar,
-        quadratic: bool,
-    ) -> None:
-        self.stack = stack
-        self.largest = largest
-        self.start = start  # theta's start values, flat
-        self.free = free  # the entries of theta that are not padding
-        self.constant = constant  # what the moments form of the objective omits
-        self.accuracy = accuracy
-        self.status = status  # a failure that every candidate inherits
-        self.quadratic = quadratic  # whether one Newton step solves a candidate
+    _traced = ("stack", "largest", "start", "free", "constant", "accuracy", "status")
 
     def with_parts(
         self, model: BoundModel | None, units: Units | None, influence: dict[str, PerRow] | None
     ) -> "Problem":
         """A program returns its problem without these, which it would only copy."""
-        objective = self.stack.objective._replace(model=model)
         rows = self.stack.rows._replace(unit=units, influence=influence)  # type: ignore[arg-type]
-        return self._replace(stack=self.stack._replace(objective=objective, rows=rows))
+        return self._replace(stack=self.stack.with_objective(model=model)._replace(rows=rows))
 
 
 def build_stack(
@@ -115,17 +105,11 @@ def build_problem(
     else:
         ones = jnp.ones(len(units.y))
         fitted = maximize(stack.unit_objective, start, stack.rows, ones, model.solver)
-        stack = stack._replace(objective=stack.objective._replace(basis=fitted.basis))
-        largest = fitted.root
+        stack, largest = stack.with_objective(basis=fitted.basis), fitted.root
 
-    objective = stack.objective
-    point = jnp.where(is_usable(largest), largest.point, objective.basis.from_params @ start)
+    point = jnp.where(is_usable(largest), largest.point, stack.objective.basis.from_params @ start)
     point = jax.lax.stop_gradient(point)  # nothing below depends on where it is evaluated
-    checks = [integration.loss_accuracy(objective, units, point)]
-    checks.append(integration.cut_normal_accuracy(stack))
-    if integrates:
-        checks.append(integration.outcome_accuracy(stack, point, augmented))
-    accuracy = Accuracy(*(jnp.float64(sum(parts)) for parts in zip(*checks, strict=True)))
+    accuracy = integration.accuracy(stack, point, integrates, augmented)
     constant = integration.omitted_constant(stack, point) if augmented else jnp.float64(0)
     status = first_status(
         (stack.nuisance.status != Status.OK, stack.nuisance.status),

@@ -11,8 +11,10 @@ from jaxic._criteria.derivatives import Derivatives
 from jaxic._criteria.nuisance import Nuisance
 from jaxic._criteria.objective import Objective, Terms
 from jaxic._data.units import Units
+from jaxic._engine.linalg import Basis
 from jaxic._engine.newton import Local
 from jaxic._likelihoods.quadrature import Grid
+from jaxic._models.binding import BoundModel
 from jaxic._runtime import device
 from jaxic._runtime.blocks import sum_blocks
 from jaxic._weighting.protocol import Params, Weights
@@ -49,9 +51,8 @@ class Stack(NamedTuple):
     def beta(self) -> PyTree:
         return self.nuisance.params.get("outcome")
 
-    @property
-    def n_rows(self) -> int:
-        return len(self.rows.unit.y)
+    def with_objective(self, **changes: Basis | BoundModel | None) -> "Stack":
+        return self._replace(objective=self.objective._replace(**changes))
 
     def unit_objective(self, point: Vector, row: WeightedUnits) -> Scalar:
         return self.objective.value(point, row.unit, row.terms, self.beta)
@@ -97,7 +98,7 @@ class Stack(NamedTuple):
         """How many rows to take at a time, when `batch` points are evaluated together."""
         p, nodes = len(self.objective.basis.to_params), self.objective.values_held(self.rows.terms)
         width = device.current().row_bytes(p, nodes, squared)
-        return device.current().block_rows(self.n_rows, batch, nodes, width, by_index)
+        return device.current().block_rows(len(self.rows.weight), batch, nodes, width, by_index)
 
     def local(self, point: Vector, batch: int = 1) -> Local:
         return self.derivatives.local(self, point, batch)

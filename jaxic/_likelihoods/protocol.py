@@ -163,6 +163,12 @@ class AbstractOutcome(Node, abc.ABC):
     def log_density(self, links: PyTree, unit: Units, x: Array, arm: Array) -> LogDensity | None:
         """None if only the mean is modelled."""
 
+    def density_at(self, beta: PyTree, unit: Units, x: Array, arm: Array) -> LogDensity:
+        """`log_density` from beta itself, for a model that has a density."""
+        log_p = self.log_density(self.links(beta, unit, arm), unit, x, arm)
+        assert log_p is not None
+        return log_p
+
     @abc.abstractmethod
     def support_for(self, unit: Units) -> Support: ...
 

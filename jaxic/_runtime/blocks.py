@@ -75,12 +75,10 @@ def sum_blocks(
         row_mask = start + jnp.arange(layout.size) >= index * layout.size
         return function(_slice(rows, start, layout.size), row_mask.astype(jnp.float64))
 
-    return jax.lax.fori_loop(
-        0,
-        layout.needed,
-        lambda k, sums: jax.tree.map(jnp.add, sums, block(jnp.int64(k))),
-        _zeros(block),
-    )
+    def add(index: Scalar, sums: Sums) -> Sums:
+        return jax.tree.map(jnp.add, sums, block(jnp.int64(index)))
+
+    return jax.lax.fori_loop(0, layout.needed, add, _zeros(block))
 
 
 def map_rows(function: Callable[[Rows], PyTree], rows: Rows) -> PyTree:

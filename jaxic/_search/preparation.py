@@ -97,10 +97,10 @@ def _with_rescue(job: Job) -> Prepared:
     return found
 
 
-def with_optimizer(problem: Problem, optimizer: object) -> Problem:
-    objective = problem.stack.objective
-    objective = objective._replace(model=objective.model.with_solver(optimizer=optimizer))
-    return problem._replace(stack=problem.stack._replace(objective=objective), quadratic=False)
+def with_optimizer(problem: Problem, optimizer: str | None) -> Problem:
+    """The problem, with its candidates solved by that optimiser and then Newton's method."""
+    model = problem.stack.objective.model.with_solver(optimizer=optimizer)
+    return problem._replace(stack=problem.stack.with_objective(model=model), quadratic=False)
 
 
 def raise_for_failure(prepared: Prepared) -> None:

@@ -122,7 +122,7 @@ def _loss(model: BoundModel, units: Units, limit: Nuisance, method: Method, thet
     """The method's loss on `units` at each theta, with the nuisance parameters at their limits."""
     stack = build_stack(model, units, limit, method.augmented, augmented=False)[0]
     identity = jnp.eye(thetas.shape[-1])
-    stack = stack._replace(objective=stack.objective._replace(basis=Basis(identity, identity)))
+    stack = stack.with_objective(basis=Basis(identity, identity))
     rows = stack.rows._replace(influence={})
 
     def at(theta: Array) -> Array:
