@@ -13,11 +13,11 @@ import numpy as np
 
 from jaxic._analysis.shared import FittedAnalysis
 from jaxic._base.errors import FitError, InputError
-from jaxic._criteria.means import Means, means_at
 from jaxic._designs.design import Scenarios
 from jaxic._designs.measures import Measure
 from jaxic._likelihoods.index_model import IndexModel
 from jaxic._likelihoods.inference import with_support
+from jaxic._likelihoods.means import Means, means_at
 
 # People times periods times scenarios. Everyone in every period could far outnumber the data's
 # rows.

@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
+from jaxic._analysis.agreement import LEVEL
 from jaxic._analysis.averages import residuals
 from jaxic._analysis.shared import FittedAnalysis
-from jaxic._criteria.agreement import LEVEL
 
 
 def concerns(

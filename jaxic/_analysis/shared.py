@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxic._analysis import separation
+from jaxic._analysis.agreement import Agreement, agreement, gap_and_variance
 from jaxic._base.errors import callers_variables
 from jaxic._base.method import Method
-from jaxic._criteria.agreement import Agreement, agreement, gap_and_variance
 from jaxic._criteria.detail import detail
 from jaxic._criteria.weighting import Weighting
 from jaxic._data.units import Units
