@@ -4,7 +4,9 @@ A family sees theta only through a few scalars a row: its linear indices, and it
 Autodiff in those, and the chain rule as a matrix product, replace autodiff in all of theta.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxic._base.types import Function, Matrix, PerRow, PyTree, Scalar, Vector
+from jaxic._base.types import Matrix, PerRow, PyTree, Scalar, Vector
 from jaxic._criteria.derivatives import Derivatives, StepWithout
 from jaxic._criteria.objective import Objective, Terms
 from jaxic._data.units import Units
@@ -26,29 +28,15 @@ if TYPE_CHECKING:
     from jaxic._criteria.stack import Stack, WeightedUnits
 
 
-class _Sums(NamedTuple):
-    value: Array
-    equations: Array
-    spread: Array
-    grams: list[list[Array]]  # the Hessian of each pair of indices; for a batch, its triangle
-    border: Any
-    corner: Array | None
-
-
 class IndexDerivatives(Derivatives):
+    """For a `Family`. Each method returns what that of `Derivatives` does."""
+
     def local(self, stack: "Stack", point: Vector, batch: int) -> Local:
-        # The column products are shared, so a batch of Hessians is one matrix product.
-        packed, p = batch > 2, stack.rows.unit.x.shape[-1]
-        sums = sum_blocks(
-            lambda rows, mask: _block(stack.objective, point, rows[0], rows[1], mask, packed),
+        return sum_blocks(
+            lambda rows, mask: _local(stack.objective, point, rows[0], rows[1], mask, batch),
             (stack.rows.unit, stack.rows.terms),
             stack.block_rows(batch, by_index=True),
         )
-        grams = [[_unpacked(gram, p) if packed else gram for gram in row] for row in sums.grams]
-        hessian = jnp.block(grams)
-        if sums.corner is not None:
-            hessian = jnp.block([[hessian, sums.border], [sums.border.T, sums.corner]])
-        return Local(sums.value, sums.equations, -hessian, sums.spread)
 
     def masked(self, stack: "Stack", start: Vector, mask: Vector) -> tuple["Stack", Vector]:
         """No coefficient multiplies another, so candidates can share one basis and one design."""
@@ -100,16 +88,16 @@ def _family(objective: Objective) -> IndexModel:
     return cast(IndexModel, objective.model.likelihood)
 
 
-def _block(
-    objective: Objective, point: Vector, units: Units, terms: Terms, row_mask: PerRow, packed: bool
-) -> _Sums:
-    """The sums over one block of rows."""
+def _local(
+    objective: Objective, point: Vector, units: Units, terms: Terms, row_mask: PerRow, batch: int
+) -> Local:
+    """The objective, its gradient and J, over one block of rows."""
     family, design = _family(objective), _by_row(rebased(objective.rows(units), objective.basis))
     k, p, per_unit = family.indices, design.shape[1], len(design) // len(row_mask)
     coefficients, extra = family.split(point)
 
     def of_row(etas: list[Scalar], unit: Units, terms: Terms, mask: Scalar) -> PyTree:
-        def of(share: Function) -> PyTree:
+        def of(share: Callable[[Loss], Scalar]) -> PyTree:
             return _forward_derivatives(
                 lambda s: share(loss_at(objective, s, unit)), [*etas, *extra]
             )
@@ -122,52 +110,49 @@ def _block(
         jax.tree.map(_by_row, terms),
         jnp.tile(row_mask, per_unit),
     )
-    left, right = np.triu_indices(p)
+    # An extra parameter is an index whose design is a column of ones.
+    designs = [design] * k + [jnp.ones((len(design), 1))] * len(extra)
 
-    def gram(bend: PerRow) -> Array:
-        return (design.T[left] * design.T[right]) @ bend if packed else (design.T * bend) @ design
+    @functools.cache
+    def hessian(a: int, b: int) -> Array:
+        if a < b:
+            return hessian(b, a).T
+        if a < k and batch > 2:
+            return _shared_gram(design, bends[a][b])
+        return (designs[a].T * bends[a][b]) @ designs[b]
 
-    upper = {(a, b): gram(bends[a][b]) for a in range(k) for b in range(a + 1)}
-    by_extra = range(k, len(slopes))
-    border = [[bends[e][a] @ design for e in by_extra] for a in range(k)]
-    corner = [[bends[max(e, f)][min(e, f)].sum() for f in by_extra] for e in by_extra]
-    # The rebased columns have about unit mean square, so one sum gives the spread of them all.
-    spreads = [jnp.full(p if a < k else 1, jnp.sum(part**2)) for a, part in enumerate(slopes)]
-    return _Sums(
+    pairs, each = [*zip(slopes, designs, strict=True)], range(len(designs))
+    return Local(
         level.sum(),
-        jnp.concatenate([s @ design if a < k else s.sum()[None] for a, s in enumerate(slopes)]),
-        jnp.concatenate(spreads),
-        [[upper[max(a, b), min(a, b)] for b in range(k)] for a in range(k)],
-        jnp.concatenate([jnp.stack(row, axis=1) for row in border]) if by_extra else None,
-        jnp.array(corner) if by_extra else None,
+        jnp.concatenate([slope @ x for slope, x in pairs]),
+        -jnp.block([[hessian(a, b) for b in each] for a in each]),
+        # The rebased columns have about unit mean square, so one sum gives the spread of them all.
+        jnp.concatenate([jnp.full(x.shape[1], jnp.sum(slope**2)) for slope, x in pairs]),
     )
 
 
-def _forward_derivatives(function: Function, scalars: list[Array]) -> PyTree:
+def _shared_gram(x: PerRow, weights: PerRow) -> Matrix:
+    """X' diag(weights) X. Candidates share the columns' products, so a batch is one product."""
+    left, right = np.triu_indices(x.shape[1])
+    position = np.zeros((x.shape[1],) * 2, int)
+    position[left, right] = position[right, left] = np.arange(len(left))
+    return ((x.T[left] * x.T[right]) @ weights)[position]
+
+
+def _forward_derivatives(function: Callable[[list[Scalar]], Scalar], at: list[Scalar]) -> PyTree:
     """The value, each slope, and the lower triangle of the second derivatives.
 
     One scalar moves at a time, so that a step which does not depend on it takes no part.
     """
 
-    def along(function: Function, k: int) -> Function:
-        def moved(at: list[Array]) -> PyTree:
-            return jax.jvp(lambda s: function([*at[:k], s, *at[k + 1 :]]), (at[k],), (1.0,))
+    def along(k: int) -> PyTree:
+        first = jax.value_and_grad(function)
+        return jax.jvp(lambda s: first([*at[:k], s, *at[k + 1 :]]), (at[k],), (1.0,))
 
-        return moved
-
-    # One gradient for each scalar shares most of its steps with the others.
-    first = jax.value_and_grad(function)
-    results = [along(first, k)(scalars) for k in range(len(scalars))]
-    level, slopes = results[0][0]
-    return level, slopes, [bends[: k + 1] for k, (_, (_, bends)) in enumerate(results)]
+    results = [along(k) for k in range(len(at))]
+    return *results[0][0], [bends[: k + 1] for k, (_, (_, bends)) in enumerate(results)]
 
 
 def _by_row(values: Array) -> Array:
     """Every unit's first design row, then every unit's second."""
     return jnp.swapaxes(values, 0, 1).reshape(-1, *values.shape[2:])
-
-
-def _unpacked(triangle: Array, p: int) -> Array:
-    position = np.zeros((p, p), int)
-    position[np.triu_indices(p)] = np.arange(len(triangle))
-    return triangle[np.maximum(position, position.T)]

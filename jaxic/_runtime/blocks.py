@@ -24,11 +24,8 @@ Clusters: TypeAlias = tuple[PerRow, PerRow]
 class _Layout(NamedTuple):
     size: int
     blocks: int
-    used: Any  # rows, of which any others are padding
-
-    @property
-    def needed(self) -> Any:
-        return -(-self.used // self.size)
+    used: int | Scalar  # the rows that hold data; any others are padding
+    needed: int | Scalar  # the blocks that hold those
 
 
 def _layout(rows: Rows, limit: int | None) -> _Layout:
@@ -36,7 +33,8 @@ def _layout(rows: Rows, limit: int | None) -> _Layout:
     n, present, here = row_count(rows), presence(rows), device.current()
     limit = limit or here.plain_rows(sum(np.size(leaf) for leaf in jax.tree.leaves(rows)) // n)
     count = -(-n // (min(limit, here.padded_block_rows) if present else limit))
-    return _Layout(-(-n // count), count, present.flags.sum() if present else n)
+    size, used = -(-n // count), present.flags.sum() if present else n
+    return _Layout(size, count, used, -(-used // size))
 
 
 def _slice(rows: Rows, start: Scalar, size: int) -> Rows:

@@ -85,7 +85,7 @@ def stored(key: str) -> Executable | None:
     return Executable(results, _in_background(load), key)
 
 
-def _serialized(program: Compiled, results: PyTree) -> bytes | None:
+def _serialized(program: Any, results: PyTree) -> bytes | None:
     try:
         from jax.experimental.serialize_executable import serialize
 

@@ -26,6 +26,7 @@ def applied(compute: Callable[[], PyTree]) -> PyTree:
 
 
 def warn_if_missed() -> None:
+    """Say, once, why a study that would be rewritten is not."""
     if _wanted() and (obstacle := _obstacle()):
         _warn_once(obstacle)
 

@@ -4,8 +4,9 @@ The costs are rough, from two CPU cores. They only weigh running time against co
 result depends on them beyond rounding.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
+
+import numpy as np
 
 from jaxic._runtime import device
 from jaxic._runtime.device import PADDED_BLOCK_ROWS
@@ -21,6 +22,8 @@ _SHARED_WIDTHS = ((20, 28, 44), (40, 56, 88))
 
 
 class Sizes(NamedTuple):
+    """The rows, and the columns of each model."""
+
     rows: int
     design: int
     weighting: int  # the widest model of the weights
@@ -28,6 +31,8 @@ class Sizes(NamedTuple):
 
 
 class Work(NamedTuple):
+    """What sets a job's running time and memory."""
+
     sizes: Sizes
     arms: int
     candidates: int
@@ -39,13 +44,10 @@ class Work(NamedTuple):
     indices: int = 1  # each has coefficients for the design and for the outcome model
 
     def padded(self) -> Sizes | None:
-        """The most widely shared sizes that waste less time than compiling would take."""
-        exact = self._seconds(self.sizes)
-        for sizes in self._paddings():
-            # Exact shapes also get better code, which saves about half.
-            if self._seconds(sizes) - exact / 2 < _COMPILE_SECONDS:
-                return sizes
-        return None
+        """The most widely shared sizes that waste less time than compiling would take, if any."""
+        # Exact shapes also get better code, which saves about half.
+        affordable = self._seconds(self.sizes) / 2 + _COMPILE_SECONDS
+        return next((each for each in self._paddings() if self._seconds(each) < affordable), None)
 
     @property
     def is_long(self) -> bool:
@@ -69,23 +71,23 @@ class Work(NamedTuple):
         rows, p, *others = self.sizes
         return 8 * rows * ((self.arms + 1) * (p + sum(others)) + 2 * self.points)
 
-    def _paddings(self) -> Iterator[Sizes]:
+    def _paddings(self) -> list[Sizes]:
+        """The sizes that hold the job, from the most widely shared to the tightest."""
         rows, *widths = self.sizes
         if rows > _SHARED_ROWS[-1]:
-            return
+            return []
         shared = next(size for size in _SHARED_ROWS if size >= rows)
         tight = max(PADDED_BLOCK_ROWS, 1 << (rows - 1).bit_length())
         if self.fixed_widths:
-            yield from (Sizes(size, *widths) for size in (shared, tight))
-            return
-        for tier in _SHARED_WIDTHS:
-            if all(width <= limit for width, limit in zip(widths, tier, strict=True)):
-                own = [limit if width else 0 for width, limit in zip(widths, tier, strict=True)]
-                yield from (Sizes(size, *own) for size in (shared, tight))
-                break
-        yield Sizes(tight, *(rounded_up(width, 4) for width in widths))
+            return [Sizes(size, *widths) for size in (shared, tight)]
+        tiers = [
+            np.sign(widths) * tier for tier in _SHARED_WIDTHS if np.all(np.less_equal(widths, tier))
+        ]
+        common = [Sizes(size, *tier.tolist()) for tier in tiers[:1] for size in (shared, tight)]
+        return [*common, Sizes(tight, *(rounded_up(width, 4) for width in widths))]
 
     def _seconds(self, sizes: Sizes) -> float:
+        """Roughly the running time, with the data padded to `sizes`."""
         # Most passes stop at the last block that holds data.
         rows = min(sizes.rows, rounded_up(self.sizes.rows, PADDED_BLOCK_ROWS))
         p, outcome = self.indices * sizes.design, self.indices * self.arms * sizes.outcome

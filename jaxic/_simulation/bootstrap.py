@@ -134,8 +134,11 @@ def resample(
         members = None if members is None else np.asarray(members)[:, : job.n_rows]
         return sets, job.narrowed(theta), status, members
 
-    found = batches.in_chunks(of_resamples, np.arange(n), batches.Halving(size), "resamples")
-    return Resampled(*found, seed=seed)
+    fitting = batches.Halving(size)
+    sets, theta, status, members = batches.in_chunks(
+        of_resamples, np.arange(n), fitting, "resamples"
+    )
+    return Resampled(sets, theta, status, members, seed)
 
 
 def _chunk_sizes(job: Job, plan: Plan, n: int) -> tuple[int, int]:
