@@ -29,8 +29,12 @@ _CPU_OPTIONS: dict[str, Any] = {
     # Products only: the library's reductions are slow over short axes.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-# The older emitters compile in half the time, and their code is as quick unless it is rewritten.
-_AS_WRITTEN = {"xla_cpu_use_fusion_emitters": False}
+_AS_WRITTEN = {
+    # The older emitters compile in half the time, and their code is as quick.
+    "xla_cpu_use_fusion_emitters": False,
+    # It would cut each sum into several kernels, though sums run over short blocks already.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
 _REWRITTEN = {
     # The cores are already busy with other chunks, and a sum cut into a tree is not vectorised.
     "xla_disable_hlo_passes": (
