@@ -6,7 +6,7 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtr
+from jax.scipy.special import erfc
 
 from jaxic._base.types import PyTree, Vector
 from jaxic._criteria.doubly_robust import ByMoments, DoublyRobust
@@ -90,8 +90,10 @@ def _cut_normal_accuracy(stack: Stack) -> Accuracy:
             return None
         mean, variance = quadrature.normal_moments(log_p, unit.y)
         whole = log_p(mean) + jnp.log(2 * jnp.pi * variance) / 2
-        ends = ndtr((jnp.stack([units.y.min(), units.y.max()]) - mean) * jax.lax.rsqrt(variance))
-        return jnp.abs(whole), jnp.abs(whole + jnp.log(ends[1] - ends[0]))
+        low, high = (jnp.stack([units.y.min(), units.y.max()]) - mean) * jax.lax.rsqrt(2 * variance)
+        # The range is mirrored into the upper tail, where `erfc` keeps its precision.
+        inside = (erfc(jnp.maximum(low, -high)) - erfc(jnp.maximum(high, -low))) / 2
+        return jnp.abs(whole), jnp.abs(whole + jnp.log(inside))
 
     if (masses := jax.vmap(is_cut)(units)) is None:
         return _EXACT
