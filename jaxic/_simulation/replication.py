@@ -85,7 +85,9 @@ def fit_candidates(
     for estimator in dict.fromkeys(method.estimator for method in experiment.methods):
         methods = [method for method in experiment.methods if method.estimator == estimator]
         augmented = any(method.augmented for method in methods)
+        nuisance = nuisance._replace(statuses=_new_kernel(nuisance.statuses))
         problem = build_problem(model, units, nuisance, estimator == "dr", augmented)
+        problem = problem._replace(status=_new_kernel(problem.status))
         solutions = jax.vmap(functools.partial(solve, problem, batch=len(masks)))(masks)
         thetas[estimator] = solutions.theta
         sums = {}
@@ -100,6 +102,14 @@ def fit_candidates(
             scores[method] = jax.vmap(score)(solutions, sums[kind])
         best |= zip(methods, _chosen(problem, solutions, [scores[m] for m in methods]), strict=True)
     return [scores[m] for m in experiment.methods], [best[m] for m in experiment.methods], thetas
+
+
+def _new_kernel(statuses: PyTree) -> PyTree:
+    """Unchanged. In a rewritten program, the steps that follow are compiled as another kernel.
+
+    The compiler's time grows faster than a kernel's length, and it gives each kernel one core.
+    """
+    return jax.lax.optimization_barrier(statuses)
 
 
 def _chosen(problem: Problem, solutions: Solution, scores: list[Score]) -> list[Score]:
@@ -204,11 +214,8 @@ def _in_turn(shared: tuple[Any, Array], items: PyTree) -> PyTree:
         return jax.vmap(lambda item: replicate(item, *arguments))(row)
 
     def fill(k: Array, results: PyTree) -> PyTree:
-        return jax.tree.map(
-            lambda whole, part: jax.lax.dynamic_update_index_in_dim(whole, part, k, 0),
-            results,
-            batch(k),
-        )
+        # A scatter stays outside the rewriter's kernels, which would copy `results` every time.
+        return jax.tree.map(lambda whole, part: whole.at[k].set(part), results, batch(k))
 
     blank = jax.tree.map(
         lambda part: jnp.zeros((row_count(items), *part.shape), part.dtype),
