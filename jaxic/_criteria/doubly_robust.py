@@ -78,10 +78,8 @@ class DoublyRobust(Objective):
     def expected_scores(self, point: Vector, unit: Units, terms: Terms, beta: PyTree) -> PerArm:
         """The gradient of each arm's g, (H, p)."""
         of_arm = functools.partial(jax.grad(self.arm_value), point, unit, beta)
-        return jax.vmap(of_arm)(unit.x, self._of_g_alone(terms), unit.all_arms)
-
-    def _of_g_alone(self, terms: Terms) -> Terms:
-        return terms._replace(own=jnp.zeros_like(terms.own), augmenting=jnp.ones_like(terms.own))
+        g_alone = terms._replace(own=jnp.zeros_like(terms.own), augmenting=jnp.ones_like(terms.own))
+        return jax.vmap(of_arm)(unit.x, g_alone, unit.all_arms)
 
     def integrands(self, point: Vector, x: Array, unit: Units, augmented: bool) -> list[Loss]:
         """The functions of the outcome whose expectations must be accurate."""
@@ -92,10 +90,7 @@ class DoublyRobust(Objective):
         return self.loss(point, x, unit)
 
     def needs_quadrature(self, beta: PyTree, units: Units, augmented: bool) -> bool:
-        def exact(unit: Units) -> PyTree:
-            return self.outcome.exact_nodes(self.outcome.links(beta, unit, unit.arm), unit)
-
-        return jax.eval_shape(exact, one_row(units)) is None
+        return self.outcome.has_masses_of_its_density
 
 
 class ClosedForm(DoublyRobust):
@@ -137,29 +132,24 @@ class ByMoments(DoublyRobust):
                 return jax.lax.stop_gradient(mean), (mean - unit.y)[None]
             return unit.y, jnp.stack([mean - unit.y, (variance + (mean - unit.y) ** 2) / 2])
 
-        # The series is taken about the unit's outcome, so its constant term joins `own`.
-        series = jax.vmap(of_arm)(unit.x, unit.all_arms, grids)
-        return Terms(weights.arms, multipliers(weights, unit)[1], *series)
+        return Terms(*multipliers(weights, unit), *jax.vmap(of_arm)(unit.x, unit.all_arms, grids))
 
     def _closed_moments(self, beta: PyTree, unit: Units, x: Array, arm: Scalar) -> PyTree:
         """The outcome model's mean and variance, or None if those needed take an integral."""
         outcome, links = self.outcome, self.outcome.links(beta, unit, arm)
         if self.degree == 1 and (mean := outcome.mean(links, unit)) is not None:
             return mean, None
-        log_p = outcome.log_density(links, unit, x, arm)
-        if log_p is not None and quadrature.is_normal(log_p, outcome.support_for(unit)):
-            return quadrature.normal_moments(log_p, unit.y)
-        return None
+        log_p = outcome.density_at(beta, unit, x, arm)
+        is_normal = quadrature.is_normal(log_p, outcome.support_for(unit))
+        return quadrature.normal_moments(log_p, unit.y) if is_normal else None
 
     def row_value(self, loss: Loss, y: Array, terms: Terms) -> Scalar:
-        value = terms.own * loss(y)
+        # The series is taken about the unit's outcome, so g's first term is the loss there.
+        value = (terms.own + terms.augmenting) * loss(y)
         for order in range(self.degree):
             loss = functools.partial(_slope, loss)
             value += terms.augmenting * terms.masses[order] * loss(terms.points)
         return value
-
-    def _of_g_alone(self, terms: Terms) -> Terms:
-        return terms._replace(own=jnp.ones_like(terms.own), augmenting=jnp.ones_like(terms.own))
 
     def integrands(self, point: Vector, x: Array, unit: Units, augmented: bool) -> list[Loss]:
         powers: list[Loss] = [lambda y: y - unit.y, lambda y: (y - unit.y) ** 2]

@@ -28,8 +28,7 @@ def place_grids(objective: Objective, beta: PyTree, units: Units, point: Vector)
     `point` is any rough theta. It shows how fast the loss grows in the tails.
     """
     robust = cast(DoublyRobust, objective)
-    outcome = robust.outcome
-    support = outcome.support_for(units)
+    outcome, support = robust.outcome, robust.outcome.support_for(units)
 
     def of_unit(unit: Units) -> Grid | None:
         def of_arm(x: Array, arm: Array) -> Grid | None:
@@ -117,13 +116,11 @@ def _loss_accuracy(stack: Stack, point: Vector) -> Accuracy:
 
 def omitted_constant(stack: Stack, point: Vector) -> Array:
     """The part of the DR objective that is free of theta, and so missing from its moments form."""
-    objective = stack.objective
-    if not (
-        isinstance(objective, ByMoments) and objective.omits_constant(one_row(stack.rows.unit))
-    ):
+    objective, unit = stack.objective, one_row(stack.rows.unit)
+    if not (isinstance(objective, ByMoments) and objective.omits_constant(unit)):
         return jnp.float64(0)
-    given = (objective.model, objective.basis, objective.constants, objective.shared_nodes)
-    by_nodes = DoublyRobust(*given)
+    model, basis, constants = objective.model, objective.basis, objective.constants
+    by_nodes = DoublyRobust(model, basis, constants, objective.shared_nodes)
 
     def of_unit(row: WeightedUnits) -> Array:
         terms = stack._replace(objective=by_nodes).terms(stack.nuisance.params, row)

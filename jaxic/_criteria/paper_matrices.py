@@ -66,10 +66,6 @@ class Matrices(NamedTuple):
     D3: Any
 
 
-def _place(block: str) -> tuple[bool, str]:
-    return not block.startswith("propensity"), block
-
-
 @program(1)
 def paper_matrices(problem: Problem, method: Method, solution: Solution) -> Matrices:
     """Over all of theta. The caller cuts out the entries that the mask holds at zero."""
@@ -85,16 +81,13 @@ def paper_matrices(problem: Problem, method: Method, solution: Solution) -> Matr
             jax.grad(scored, 2)(stack, plain, point, row),
         )
 
-    def draws(values: Array) -> Array:
-        return independent(values, rows)
-
-    m, ipw, s = (draws(part @ basis.from_params) for part in jax.vmap(scores)(rows))
+    m, ipw, s = (independent(part @ basis.from_params, rows) for part in jax.vmap(scores)(rows))
     cross = stack.cross_derivatives(point)
 
     def of_block(name: str) -> tuple[Array, Array, Array, Array]:
         fitted = stack.nuisance.blocks[name].fitted
         unmix, curvature = jnp.linalg.inv(fitted.mixing), fitted.root.local.curvature
-        equations = draws(rows.influence[name]) @ curvature.T @ unmix
+        equations = independent(rows.influence[name], rows) @ curvature.T @ unmix
         return (
             unmix.T @ curvature @ fitted.basis.from_params / n,
             -fitted.basis.from_params.T @ cross[name].T @ basis.from_params / n,
@@ -103,8 +96,8 @@ def paper_matrices(problem: Problem, method: Method, solution: Solution) -> Matr
         )
 
     i1 = i2 = lambda1 = lambda2 = c1 = c2 = d2 = d3 = None
-    parts = [of_block(name) for name in sorted(cross, key=_place) if name != "outcome"]
-    if parts:
+    in_order = sorted(cross, key=lambda name: (not name.startswith("propensity"), name))
+    if parts := [of_block(name) for name in in_order if name != "outcome"]:
         i1 = block_diag(*(part[0] for part in parts))
         lambda1 = jnp.concatenate([part[1] for part in parts])
         lambda2, c1 = (jnp.concatenate([part[k] for part in parts], axis=1) for k in (2, 3))

@@ -4,12 +4,11 @@ import itertools
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 from jaxic._base.types import Function, PyTree
 
@@ -22,16 +21,8 @@ _DISCRETE = frozenset({
     "argmax", "argmin", "ceil", "eq", "floor", "ge", "gt", "le", "lt", "ne", "rem", "round", "sign",
     "sort", "top_k",
 })  # fmt: skip
-_BRANCHING = _DISCRETE | {
-    "abs",
-    "clamp",
-    "cummax",
-    "cummin",
-    "max",
-    "min",
-    "reduce_max",
-    "reduce_min",
-}
+_KINKED = {"abs", "clamp", "cummax", "cummin", "max", "min", "reduce_max", "reduce_min"}
+_BRANCHING = _DISCRETE | _KINKED
 # JAX's own functions that are smooth, though they branch to keep their precision.
 _SMOOTH = frozenset({"log_sigmoid", "log_softmax", "logaddexp", "softplus"})
 
@@ -50,6 +41,7 @@ def reads(jaxpr: Jaxpr, position: int) -> bool:
 
 
 def numbers_in(jaxpr: Jaxpr) -> list[float]:
+    """The real constants that are written in it, at any depth."""
     found = []
     for equation in jaxpr.eqns:
         literals = (v for v in equation.invars if isinstance(v, Literal) and is_real(v))
@@ -75,7 +67,7 @@ def _follow(
     """Which results depend on a marked input or on a source, and whether a sink's operand does."""
     marked, reached = set(itertools.compress(jaxpr.invars, inputs)), False
 
-    def read(variables: Any) -> list[bool]:
+    def read(variables: Sequence[Var | Literal]) -> list[bool]:
         return [not isinstance(v, Literal) and v in marked for v in variables]
 
     for equation in jaxpr.eqns:
@@ -125,5 +117,5 @@ def _truncates(equation: JaxprEqn) -> bool:
     )
 
 
-def is_real(variable: Any) -> bool:
+def is_real(variable: Var | Literal) -> bool:
     return bool(jnp.issubdtype(variable.aval.dtype, jnp.floating))

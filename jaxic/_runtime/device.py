@@ -20,6 +20,8 @@ _MEMORY_IF_UNKNOWN = 2**33
 
 @dataclasses.dataclass(frozen=True)
 class Cpu:
+    """Sizes that keep a pass within a processor's caches."""
+
     chunk_bytes = 2**26  # about the size of a cache; larger chunks are slower, not faster
     padded_block_rows = PADDED_BLOCK_ROWS  # short, so that a pass can stop where the data end
     padded_chunk = 32
@@ -82,6 +84,7 @@ class Accelerator:
 
 @functools.cache
 def current() -> Cpu | Accelerator:
+    """The description of the device that JAX computes on."""
     if jax.default_backend() == "cpu":
         return Cpu()
     stats = jax.local_devices()[0].memory_stats() or {}

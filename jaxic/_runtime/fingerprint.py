@@ -30,7 +30,7 @@ _NO_MORE_RULES = frozenset(map(str, range(_MOST_NESTED_RULES)))
 
 class Fingerprint(NamedTuple):
     digest: str
-    opaque: tuple[Hashable, ...]
+    opaque: tuple[Hashable, ...]  # the objects that the digest does not describe
 
 
 class _Identity:
@@ -54,6 +54,8 @@ _KNOWN: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary(
 
 
 class _Reader:
+    """Writes a value out as text. `rules_open` are the custom derivatives that it is inside."""
+
     def __init__(self, rules_open: frozenset[str]) -> None:
         self._rules_open = rules_open
         self._opaque: list[Hashable] = []
@@ -103,7 +105,7 @@ class _Reader:
         self._opaque.append(_Identity(value))
         return "?"
 
-    def _nested(self, jaxpr: Any) -> Fingerprint:
+    def _nested(self, jaxpr: core.Jaxpr) -> Fingerprint:
         if self._rules_open:
             return _Reader(self._rules_open).fingerprint(jaxpr)
         if jaxpr not in _KNOWN:
@@ -112,17 +114,17 @@ class _Reader:
             _KNOWN[jaxpr] = fingerprint(jaxpr)
         return _KNOWN[jaxpr]
 
-    def _jaxpr(self, jaxpr: Any) -> str:
-        numbers: dict[Any, int] = {}
+    def _jaxpr(self, jaxpr: core.Jaxpr) -> str:
+        numbers: dict[core.Var, int] = {}
 
-        def name(variable: Any) -> str:
+        def name(variable: core.Var | core.Literal) -> str:
             if isinstance(variable, core.Literal):
                 return f"{variable.aval}={self._text(variable.val)}"
             return f"{variable.aval}#{numbers.setdefault(variable, len(numbers))}"
 
         lines = [" ".join(map(name, [*jaxpr.constvars, *jaxpr.invars]))]
         for step in jaxpr.eqns:
-            if step.primitive not in _primitives_of_jax():
+            if step.primitive not in _primitives_of_jax(len(sys.modules)):
                 self._opaque.append(_Identity(step.primitive))
             is_custom = step.primitive.name in _CUSTOM_RULES
             settings = self._with_rule(step) if is_custom else self._text(step.params)
@@ -131,7 +133,7 @@ class _Reader:
             lines.append(variables)
         return "\n".join([*lines, *map(name, jaxpr.outvars)])
 
-    def _with_rule(self, step: Any) -> str:
+    def _with_rule(self, step: core.JaxprEqn) -> str:
         """A custom derivative is no part of the trace, so trace it too, and the rules it calls."""
         forward = self._text(step.params["call_jaxpr"])
         if len(self._rules_open) >= _MOST_NESTED_RULES:
@@ -145,19 +147,19 @@ class _Reader:
         return forward + self._text(_Reader(self._rules_open | {rule}).fingerprint(derivative))
 
 
-def _random_setting(step: Any) -> bool | None:
-    """A draw keeps the setting that it was traced under."""
+def _random_setting(step: core.JaxprEqn) -> bool | None:
+    """For a random draw, the setting of JAX's generator under which it was traced."""
     if not step.primitive.name.startswith("random_"):
         return None
     with step.ctx.manager:
         return jax.threefry_partitionable.value
 
 
-def _pulled_back(step: Any, *operands: Any) -> Any:
+def _pulled_back(step: core.JaxprEqn, *operands: jax.Array) -> Any:
     fixed, moving = (operands[: step.params["num_consts"]], operands[step.params["num_consts"] :])
     is_real = [jnp.issubdtype(operand.dtype, jnp.inexact) for operand in moving]
 
-    def call(*given: Any) -> list[Any]:
+    def call(*given: jax.Array) -> list[Any]:
         given = tuple(a if real else b for a, b, real in zip(given, moving, is_real, strict=True))
         results = step.primitive.bind(*fixed, *given, **step.primitive.get_bind_params(step.params))
         return [result for result in results if jnp.issubdtype(result.dtype, jnp.inexact)]
@@ -177,7 +179,7 @@ def _array(value: Any) -> str:
 
 
 def _hides_code(value: Any) -> bool:
-    """A wrapper of a function prints only its name."""
+    """Whether it wraps a function, of which its `repr` would show only the name."""
     return any(
         callable(part) and not isinstance(part, type) for part in _attributes(value).values()
     )
@@ -193,13 +195,9 @@ def _is_versioned(module: str) -> bool:
     return module.partition(".")[0] in ("jax", "jaxic", "jaxlib")
 
 
-def _primitives_of_jax() -> frozenset[Any]:
-    return _primitives(len(sys.modules))
-
-
 @functools.lru_cache(maxsize=1)
-def _primitives(modules_loaded: int) -> frozenset[Any]:
-    """Another library's primitive is compiled by code that no key covers."""
+def _primitives_of_jax(modules_loaded: int) -> frozenset[core.Primitive]:
+    """JAX's own primitives. Another library's is compiled by code that no key covers."""
     modules = [module for name, module in [*sys.modules.items()] if name.startswith("jax.")]
     values = (value for module in modules if module for value in [*vars(module).values()])
     return frozenset(value for value in values if issubclass(type(value), core.Primitive))

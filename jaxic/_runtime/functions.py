@@ -1,5 +1,7 @@
 """Users' functions: traced at every call, known by their trace, and named in every complaint."""
 
+import contextlib
+import dataclasses
 import functools
 import itertools
 import threading
@@ -9,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr
 
 from jaxic._base.errors import InputError, JaxicError, first_line
 from jaxic._base.types import Function, PyTree
@@ -26,7 +29,7 @@ _ADVICE = (
 )
 
 
-def checked_function(function: Any, role: str) -> Function:
+def checked_function(function: object, role: str) -> Function:
     """`function`, made hashable if it is not, so that a model can be an argument of `jit`."""
     if not callable(function):
         raise InputError(f"{role} must be a function, not {type(function).__name__}.")
@@ -34,28 +37,22 @@ def checked_function(function: Any, role: str) -> Function:
 
 
 def describe(function: Function, role: str) -> str:
+    """How a message names a user's function: by its role, and by its own name if that differs."""
     name = getattr(getattr(function, "func", function), "__name__", "<lambda>")
     return role if name in (role, "<lambda>") else f"{role} ({name})"
 
 
+@dataclasses.dataclass(init=False, unsafe_hash=True)
 class Bound:
     """One of jaxic's own functions, with its settings. It reads nothing else, so is not traced."""
 
-    def __init__(self, function: Function, *settings: Hashable) -> None:
-        self.func, self.settings = function, settings
+    identifying_parts: Hashable
 
-    @property
-    def identifying_parts(self) -> Hashable:
-        return self.func, self.settings
+    def __init__(self, function: Function, *settings: Hashable) -> None:
+        self.func, self.settings, self.identifying_parts = function, settings, (function, settings)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return _jitted(self)(*args, **kwargs)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Bound) and vars(self) == vars(other)
-
-    def __hash__(self) -> int:
-        return hash(self.identifying_parts)
 
 
 @functools.lru_cache(maxsize=_REMEMBERED)
@@ -66,7 +63,7 @@ def _jitted(bound: Bound) -> Any:
 class Trace:
     """What a function computes from its arguments and the arrays that it closes over."""
 
-    def __init__(self, jaxpr: Any, results: PyTree, identity: Fingerprint) -> None:
+    def __init__(self, jaxpr: Jaxpr, results: PyTree, identity: Fingerprint) -> None:
         self.jaxpr, self.results, self.identifying_parts = jaxpr, results, identity
         self._structure: Any = jax.tree.structure(results)
         self._is_live = holds(jaxpr, LIVE_RULES)
@@ -111,10 +108,9 @@ class Trace:
         return hash(self.identifying_parts)
 
 
-def _identity(jaxpr: Any, results: PyTree) -> Fingerprint:
-    if not holds(jaxpr, LIVE_RULES):
-        return fingerprint((jaxpr, jax.tree.structure(results)))
-    with _OCCASION(next(_OCCASIONS)):
+def _identity(jaxpr: Jaxpr, results: PyTree) -> Fingerprint:
+    """The trace's fingerprint, with any backward rule as it stands now."""
+    with _OCCASION(next(_OCCASIONS)) if holds(jaxpr, LIVE_RULES) else contextlib.nullcontext():
         return fingerprint((jaxpr, jax.tree.structure(results)))
 
 
@@ -210,16 +206,16 @@ def _traced(source: _Source, advice: str) -> Traced:
     )
 
 
-def without_values(jaxpr: Any) -> Any:
-    """In JAX 0.12 a jaxpr holds the arrays that it closes over, which must stay arguments."""
+def without_values(jaxpr: Jaxpr) -> Any:
+    """The jaxpr without the arrays that it closes over. JAX 0.12 keeps them inside it."""
     if not getattr(jaxpr, "consts", None):
         return jaxpr
     shapes = [jax.ShapeDtypeStruct(part.aval.shape, part.aval.dtype) for part in jaxpr.constvars]
     return jaxpr.with_consts(shapes)
 
 
-def _snapshot(constant: Any) -> Any:
-    """A later edit of the user's array must not reach a finished analysis."""
+def _snapshot(constant: jax.Array) -> jax.Array | np.ndarray:
+    """A copy, so that a later edit of the user's array cannot reach a finished analysis."""
     if is_traced(constant) or jax.dtypes.issubdtype(constant.dtype, jax.dtypes.extended):
         return constant
     return np.array(constant)
@@ -248,6 +244,7 @@ def results_of(function: Function, *args: Any, **kwargs: Any) -> PyTree:
 
 
 def real_valued(function: Function, role: str, *args: Any, **kwargs: Any) -> Any:
+    """The traced function, if it returns float64 for arguments shaped like these."""
     function = traced(function, role, *args, **kwargs)
     for leaf in jax.tree.leaves(results_of(function, *args, **kwargs)):
         if leaf.dtype != np.float64:
@@ -269,5 +266,6 @@ def shaped(function: Function, role: str, shape: tuple[int, ...], *args: Any, **
     return function
 
 
-def size_of(tree: Any) -> int:
+def size_of(tree: PyTree) -> int:
+    """How many numbers it holds."""
     return sum(int(np.prod(leaf.shape)) for leaf in jax.tree.leaves(tree))

@@ -11,11 +11,11 @@ from jaxic._base.types import PyTree
 class Present(NamedTuple):
     """Marks padded rows. Their data come first, so a pass over them can stop early."""
 
-    flags: Any
+    flags: Any  # (N,), true for data
 
 
 def with_rows(rows: PyTree, size: int) -> PyTree:
-    """Filled out with copies, on which any function is as well behaved as on the data."""
+    """`size` rows. The new ones are copies, on which any function behaves as on the data."""
     return jax.tree.map(lambda leaf: np.asarray(leaf)[np.arange(size) % len(leaf)], rows)
 
 
@@ -27,5 +27,6 @@ def with_columns(array: np.ndarray | jax.Array, size: int) -> Any:
 
 
 def presence(rows: PyTree) -> Present | None:
+    """The marks in a tree of rows, or None if it is not padded."""
     nodes = jax.tree.leaves(rows, is_leaf=lambda node: isinstance(node, Present))
     return next((node for node in nodes if isinstance(node, Present)), None)

@@ -9,6 +9,7 @@ DELAY = 1.0  # seconds
 
 @contextlib.contextmanager
 def progress(total: int, unit: str) -> Iterator[Callable[[int], object]]:
+    """Yields a function, to be called with each count of items that are done."""
     if not (sys.stderr and sys.stderr.isatty()):
         yield lambda done: None
         return

@@ -16,10 +16,12 @@ _CONFLICTING_FLAGS = ("_fusion_type", "xla_disable_hlo_passes")
 
 
 def usable() -> bool:
+    """Whether it may run, on this backend and with this JAX."""
     return _wanted() and _obstacle() is None
 
 
 def applied(compute: Callable[[], PyTree]) -> PyTree:
+    """`compute()`, traced and rewritten. The rewriter is imported only now."""
     from jaxic._cpu.rewriting import rewritten
 
     return rewritten(compute)

@@ -23,6 +23,7 @@ _CARRIED: dict[str, Any] = {
 
 
 def affecting_code() -> tuple[tuple[str, Any], ...]:
+    """The names and values of the settings that could change a compiled program."""
     return tuple(item for item in jax.config.values.items() if _matters(item[0]))
 
 
@@ -38,6 +39,7 @@ def current() -> dict[str, Any]:
 
 @contextlib.contextmanager
 def applied(settings: dict[str, Any]) -> Iterator[None]:
+    """A context with float64, and with the settings from `current`."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.enable_x64())
         for name, value in settings.items():
@@ -53,6 +55,6 @@ def carried(function: Callable[P, T]) -> Callable[P, T]:
 
 @contextlib.contextmanager
 def usual_promotion() -> Iterator[None]:
-    """For jaxic's own steps. Users' functions are traced before, under the user's own rules."""
+    """JAX's default promotion, for jaxic's steps. Users' functions were traced under their own."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield

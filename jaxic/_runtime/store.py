@@ -49,6 +49,7 @@ def key_for(digest: str) -> str:
 
 
 def load(key: str) -> bytes | None:
+    """What was saved under `key`, or None if it is missing, damaged or not private."""
     if (home := folder()) is None:
         return None
     path = home / f"{key}{_SUFFIX}"
@@ -69,6 +70,7 @@ def load(key: str) -> bytes | None:
 
 
 def save(key: str, content: bytes) -> None:
+    """Keep `content` if that is possible, and make room for it."""
     if (home := folder()) is None:
         return
     try:
@@ -112,7 +114,7 @@ def _trim(home: Path) -> None:
 
 @functools.cache
 def _processor() -> str:
-    """Home folders are shared between the nodes of a cluster, whose instructions may differ."""
+    """This processor's features. The nodes of a cluster may differ, and yet share a store."""
     try:
         with open("/proc/cpuinfo") as file:
             first = file.read(2**14).partition("\n\n")[0].splitlines()

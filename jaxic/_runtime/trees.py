@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxic._base.types import PyTree
 
@@ -14,7 +15,10 @@ T = TypeVar("T")
 
 
 class Node:
-    """A pytree whose `_traced` attributes are children, unless they hold a name or a function."""
+    """A pytree whose children are its `_traced` attributes, except any that is a name or function.
+
+    All its other attributes are static, so they select the compiled program.
+    """
 
     _traced: ClassVar[tuple[str, ...]] = ()
 
@@ -53,7 +57,7 @@ def to_numpy(tree: PyTree) -> PyTree:
     return jax.tree.map(np.asarray, tree)
 
 
-def choose(condition: jax.Array, if_true: PyTree, if_false: PyTree) -> PyTree:
+def choose(condition: jax.Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
@@ -93,7 +97,7 @@ def by_shapes(function: Callable[..., T]) -> Callable[..., T]:
     return wrapped
 
 
-def first_status(*cases: tuple[Any, Any]) -> jax.Array:
+def first_status(*cases: tuple[ArrayLike, ArrayLike]) -> jax.Array:
     """The status of the first (condition, status) pair that holds, or 0."""
     status = jnp.int32(0)
     for condition, case in reversed(cases):

@@ -1,13 +1,12 @@
 """A model and its data as the compiled programs take them: padded, unless the job is long."""
 
 import dataclasses
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from jaxic._base.method import Method
-from jaxic._base.types import PyTree
 from jaxic._criteria import paths
 from jaxic._criteria.candidate import Score
 from jaxic._data.units import Units
@@ -20,6 +19,8 @@ from jaxic._runtime.settings import usual_promotion
 from jaxic._runtime.trees import one_row
 from jaxic._runtime.work import Sizes, Work
 
+T = TypeVar("T")
+
 # A padded job takes the path of a large search, so that every search has the same programs.
 _MANY = 2**20
 _LARGE_DATA_BYTES = 2**27
@@ -27,10 +28,12 @@ _LARGE_DATA_BYTES = 2**27
 
 @dataclasses.dataclass(frozen=True)
 class Job:
+    """One analysis, as its programs take it. Its methods add the padding, and remove it."""
+
     model: BoundModel
     units: Units
     method: Method
-    n_rows: int
+    n_rows: int  # of data, without the padding
     free: np.ndarray | None  # the entries of theta that are not padding, if any may be
     work: Work  # at the sizes that run
 
@@ -46,18 +49,20 @@ class Job:
 
     @property
     def compiles_ahead(self) -> bool:
-        """Programs that compile together keep memory that large data cannot spare."""
+        """Whether its programs all compile at once. Large data cannot spare the memory for that."""
         return self.work.data_bytes < _LARGE_DATA_BYTES
 
     def widened(self, masks: np.ndarray) -> np.ndarray:
+        """Masks over theta, with the padded columns held at zero."""
         if self.free is None:
             return masks
         wide = np.zeros((*masks.shape[:-1], len(self.free)), bool)
         wide[..., self.free] = masks
         return wide
 
-    def narrowed(self, theta: Any) -> Any:
-        return theta if self.free is None or theta is None else theta[..., self.free]
+    def narrowed(self, theta: T) -> T:
+        """An array with theta along its last axis, without the padded columns."""
+        return theta if self.free is None or theta is None else np.asarray(theta)[..., self.free]  # type: ignore[return-value]
 
     def narrowed_score(self, score: Score) -> Score:
         if self.free is None:
@@ -65,8 +70,8 @@ class Job:
         cov = None if score.cov is None else score.cov[..., self.free, :]
         return score._replace(theta=self.narrowed(score.theta), cov=self.narrowed(cov))
 
-    def data_rows(self, rows: PyTree) -> PyTree:
-        """In NumPy, without the padding."""
+    def data_rows(self, rows: T) -> T:
+        """A tree of per-row arrays, in NumPy and without the padded rows."""
         keep = np.copy if self.padded else np.asarray
         return jax.tree.map(lambda leaf: keep(np.asarray(leaf)[: self.n_rows]), rows)
 
@@ -74,6 +79,7 @@ class Job:
 def exact_job(
     model: BoundModel, units: Units, method: Method, candidates: int, repeats: int = 1
 ) -> Job:
+    """As `job_for`, but never padded."""
     work = _work(model, units, method, candidates, repeats)
     return Job(model, jax.device_put(units), method, len(units.y), None, work)
 
@@ -81,7 +87,10 @@ def exact_job(
 def job_for(
     model: BoundModel, units: Units, method: Method, candidates: int, repeats: int = 1
 ) -> Job:
-    """The job of fitting what candidates share and then scoring them, `repeats` times."""
+    """The job of fitting what candidates share and then scoring them, `repeats` times.
+
+    It is padded to common sizes, unless that would waste more time than a compilation takes.
+    """
     work = _work(model, units, method, candidates, repeats)
     shared = _work(model, units, method, candidates and _MANY, repeats)
     if (sizes := work._replace(tabulated=shared.tabulated).padded()) is None:
@@ -100,6 +109,7 @@ def job_for(
 
 
 def is_tabulated(model: BoundModel, units: Units, method: Method, candidates: int) -> bool:
+    """Whether that many candidates will be scored from tables, as far as the likelihood shows."""
     quadratic = paths.may_take_one_step(model) and _degrees(model, units).in_theta <= 2
     return quadratic and paths.tables_pay(model, _n_parameters(model, units), method, candidates)
 
@@ -139,7 +149,7 @@ def _work(model: BoundModel, units: Units, method: Method, candidates: int, repe
 
 
 def _with_columns(units: Units, sizes: Sizes) -> Units:
-    """A regression's fitted values are unchanged by columns of zeros."""
+    """With columns of zeros, which change no regression's fitted values."""
     units = units._replace(x=padding.with_columns(units.x, sizes.design))
     if units.outcome_z is None:
         return units

@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxic._base.errors import FitError, InputError, warn
 from jaxic._base.status import Status
+from jaxic._base.types import Vector
 from jaxic._criteria.candidate import Solution, largest_solution
 from jaxic._criteria.nuisance import Nuisance, fit_nuisance
 from jaxic._criteria.problem import Problem, build_problem
@@ -49,8 +50,9 @@ def _bare_problem(
     nuisance: Nuisance,
     doubly_robust: bool,
     augmented: bool,
-    free: Any,
+    free: Vector | None,
 ) -> tuple[Problem, Solution, Weighting]:
+    """`build_problem`, without the parts that the caller has already."""
     problem = build_problem(model, units, nuisance, doubly_robust, augmented, free)
     bare = problem.with_parts(None, None, None)
     return bare, largest_solution(problem), weighting_of(problem.stack)
@@ -64,7 +66,7 @@ def _prepared(job: Job, nuisance: Nuisance) -> Prepared:
 
 
 def anticipated(job: Job) -> Prepared:
-    """The shapes of `fit_shared(job)`. Its programs compile while the caller traces the next."""
+    """The shapes of `fit_shared(job)`. Its programs start compiling, and are not waited for."""
     return _prepared(job, compiled_nuisance(job.model, shapes_of(job.units)))
 
 
@@ -82,15 +84,15 @@ def fit_shared(job: Job) -> Prepared:
 
 
 def _with_rescue(job: Job) -> Prepared:
-    rescue = None
-    if job.model.solver.optimizer is None:
-        rescue = dataclasses.replace(job, model=job.model.with_solver(optimizer="lbfgs"))
+    """The shared fits. Where Newton's method does not converge, L-BFGS has a try."""
+    may_rescue = job.model.solver.optimizer is None
+    rescue = dataclasses.replace(job, model=job.model.with_solver(optimizer="lbfgs"))
     nuisance = compiled_nuisance(job.model, job.units)
-    if rescue and Status.NOT_CONVERGED in _statuses(nuisance).values():
+    if may_rescue and Status.NOT_CONVERGED in _statuses(nuisance).values():
         nuisance = compiled_nuisance(rescue.model, job.units)
     found = _prepared(job, nuisance)
     is_unfinished = int(found.largest.status) == Status.NOT_CONVERGED
-    if rescue and is_unfinished and not largest_limit(found):
+    if may_rescue and is_unfinished and not largest_limit(found):
         rescued = _prepared(rescue, nuisance)
         if int(rescued.largest.status) == Status.OK:
             return rescued._replace(job=job, problem=with_optimizer(rescued.problem, None))
@@ -144,7 +146,7 @@ def largest_limit(prepared: Prepared) -> str | None:
 
 
 def _outcome_limit(prepared: Prepared) -> str | None:
-    """The same for the regression in any arm."""
+    """The same message for the outcome regression of any arm."""
     job, outcome = prepared.job, prepared.job.model.outcome
     if not isinstance(outcome, Regression) or job.units.trials is not None:
         return None
@@ -155,6 +157,7 @@ def _outcome_limit(prepared: Prepared) -> str | None:
 
 
 def separated_blocks(nuisance: Nuisance) -> list[str]:
+    """The names of the nuisance models that have fitted values at a limit."""
     return [name for name, b in nuisance.blocks.items() if int(b.status) == Status.SEPARATED]
 
 
@@ -171,6 +174,7 @@ def _statuses(nuisance: Nuisance) -> dict[str, Status]:
 
 
 def with_nodes(model: BoundModel, nodes: int) -> BoundModel:
+    """The model with that many nodes in each of its integrals."""
     outcome = model.outcome and model.outcome.with_nodes(nodes)
     return model._replace(likelihood=model.likelihood.with_nodes(nodes), outcome=outcome)
 

@@ -120,8 +120,11 @@ def matrices(
     return free_matrices(_fitted(exact_job(bound, units, method, 1)), mask)
 
 
-def free_matrices(prepared: Prepared, mask: Any) -> Matrices:
-    """`prepared` must have exact shapes, since padding would show in every nuisance block."""
+def free_matrices(prepared: Prepared, mask: np.ndarray) -> Matrices:
+    """The `Matrices` of the candidate `mask`, over its free parameters alone.
+
+    `prepared` must have exact shapes, since padding would show in every nuisance block.
+    """
     solution = Scorer(prepared, ("status", "solution"), 1).solution(mask)
     if status := Status(int(solution.status)):
         raise FitError(f"The candidate could not be fitted: {status.message}.")
