@@ -1,5 +1,6 @@
 """Fit and score one candidate. `vmap` of these functions scores a batch."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,10 +8,11 @@ import jax.numpy as jnp
 
 from jaxic._base.method import Method
 from jaxic._base.status import Status
-from jaxic._base.types import Function, Matrix, PyTree, Scalar, Vector
+from jaxic._base.types import Matrix, PyTree, Scalar, Vector
 from jaxic._criteria import paths
 from jaxic._criteria.problem import Problem, climb, restricted
 from jaxic._criteria.rule import Totals, totals
+from jaxic._criteria.stack import Stack
 from jaxic._criteria.tables import Tables, looked_up, tabulate
 from jaxic._engine.linalg import orthonormalize
 from jaxic._engine.newton import is_usable, quadratic_step
@@ -56,6 +58,7 @@ class Solution(NamedTuple):
 
 
 def largest_solution(problem: Problem) -> Solution:
+    """The fit of the candidate that has every term, which the problem holds already."""
     root, to_params = problem.largest, problem.stack.objective.basis.to_params
     return Solution(
         root.point,
@@ -110,6 +113,7 @@ def evaluate(
 def sums_for(
     problem: Problem, method: Method, solution: Solution, tables: Tables | None, batch: int
 ) -> Totals:
+    """The rule's sums: from `tables`, or else by a pass over the rows."""
     if tables is None:
         return totals(problem.stack, method, solution.point, solution.inverse, batch)
     return looked_up(tables, solution.point, solution.inverse)
@@ -140,7 +144,11 @@ def assemble(problem: Problem, method: Method, solution: Solution, sums: Totals)
 
 
 def tables_for(
-    problem: Problem, method: Method, n_candidates: int, covariance: bool, make: Function = tabulate
+    problem: Problem,
+    method: Method,
+    n_candidates: int,
+    covariance: bool,
+    make: Callable[[Stack, Method, Vector, bool], Tables] = tabulate,
 ) -> Tables | None:
     """Tables from `make`, if so many candidates repay them."""
     model, p = problem.stack.objective.model, problem.start.size

@@ -28,6 +28,7 @@ class Path(enum.StrEnum):
     MOMENTS = "moments"  # g comes from the outcome model's mean and variance
     LINKS = "links"  # the cross-derivatives pass over the nodes once
     NODE_BY_NODE = "node by node"  # derivatives are taken at each node, and then summed
+    SHARED_NODES = "shared nodes"  # every unit's expectation is a sum over the same counts
 
 
 def allows(model: BoundModel, path: Path) -> bool:
@@ -40,7 +41,8 @@ def objective_for(
     """`unit` has the shapes of one row."""
     if not doubly_robust or model.outcome is None:
         return InverseWeighted(model, basis, constants)
-    given = (model, basis, constants, model.outcome.shared_nodes())
+    shared_nodes = model.outcome.shared_nodes() if allows(model, Path.SHARED_NODES) else None
+    given = (model, basis, constants, shared_nodes)
     if model.outcome.expected is not None:
         return ClosedForm(*given)
     degree = model.likelihood.degrees(unit).of_score_in_y

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxic._base.method import Method
-from jaxic._base.types import Function, Matrix, PerRow, PyTree, Scalar, Vector
+from jaxic._base.types import Matrix, PerRow, PyTree, Scalar, Vector
 from jaxic._criteria import leaving_out
 from jaxic._criteria.stack import Cross, Stack, WeightedUnits
 from jaxic._runtime.blocks import sum_clusters, sum_draws
@@ -65,7 +65,9 @@ def scored(stack: Stack, method: Method, point: Vector, row: WeightedUnits) -> S
     return weight * stack.objective.own_loss(point, row.unit)
 
 
-def _along(function: Function, point: Vector, directions: Array) -> tuple[Array, Array]:
+def _along(
+    function: Callable[[Vector], Scalar], point: Vector, directions: Matrix
+) -> tuple[Array, Array]:
     """The value, and the derivative along each row of `directions`.
 
     Transposing the gradient twice applies the directions to the design, which candidates share. So

@@ -4,6 +4,7 @@ Each unit's scores are then affine in theta, so every sum in the rule is a quadr
 (1, theta). With its coefficients tabulated, a candidate costs the same for any number of rows.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,26 +13,28 @@ import numpy as np
 from jax import Array
 
 from jaxic._base.method import Method
-from jaxic._base.types import Function, PyTree
-from jaxic._criteria.rule import Totals, per_draw, unit_shares
+from jaxic._base.types import Matrix, PerRow, PyTree, Vector
+from jaxic._criteria.rule import Totals, penalty, per_draw, unit_shares
 from jaxic._criteria.stack import Stack, WeightedUnits
 from jaxic._runtime.blocks import sum_draws
 
 
 class Tables(NamedTuple):
-    centre: Array
-    scored: Array  # each has a last axis over the products in `_monomials`
-    optimism: Array
-    meat: Array | None
+    """Each sum has a last axis of coefficients, one for each product in `_monomials`."""
+
+    centre: Vector
+    scored: Array  # sum r_i
+    optimism: Array  # sum grad(r_i) c_i'
+    meat: Array | None  # sum c_i c_i'
 
 
-def _affine(function: Function, centre: Array) -> PyTree:
+def _affine(function: Callable[[Vector], PyTree], centre: Vector) -> PyTree:
     """The coefficients of an affine function of theta - centre, along a new last axis."""
     slopes, values = jax.jacfwd(lambda u: (function(u),) * 2, has_aux=True)(centre)
     return jax.tree.map(lambda a, b: jnp.concatenate([a[..., None], b], axis=-1), values, slopes)
 
 
-def _monomials(change: Array) -> Array:
+def _monomials(change: Vector) -> Array:
     terms = jnp.concatenate([jnp.ones(1), change])
     first, second = np.triu_indices(len(terms))
     return terms[first] * terms[second]
@@ -43,17 +46,17 @@ def _packed(form: Array) -> Array:
     return (form[..., first, second] + form[..., second, first]) * np.where(first == second, 0.5, 1)
 
 
-def tabulate(stack: Stack, method: Method, centre: Array, covariance: bool) -> Tables:
+def tabulate(stack: Stack, method: Method, centre: Vector, covariance: bool) -> Tables:
     """The rule's sums as polynomials in theta - `centre`. The meat's only with `covariance`."""
     cross = _affine(stack.cross_derivatives, centre)
 
-    def shares(point: Array, row: WeightedUnits) -> tuple[Array, Array, Array]:
+    def shares(point: Vector, row: WeightedUnits) -> tuple[Array, Array, Array]:
         terms = jnp.concatenate([jnp.ones(1), point - centre])
         at_point = {name: table @ terms for name, table in cross.items()}
         unit = unit_shares(stack, method, point, at_point, jnp.eye(len(point)), row)
         return unit.scored, unit.slope, unit.corrected
 
-    def block(rows: WeightedUnits, row_mask: Array) -> tuple[PyTree, PyTree]:
+    def block(rows: WeightedUnits, row_mask: PerRow) -> tuple[PyTree, PyTree]:
         scored, slope, corrected = jax.vmap(lambda row: _affine(lambda u: shares(u, row), centre))(
             rows
         )
@@ -75,9 +78,10 @@ def tabulate(stack: Stack, method: Method, centre: Array, covariance: bool) -> T
     return Tables(centre, _packed(form), optimism, meat)
 
 
-def looked_up(tables: Tables, point: Array, inverse: Array) -> Totals:
+def looked_up(tables: Tables, point: Vector, inverse: Matrix) -> Totals:
     """What `rule.totals` gives, without a pass over the rows."""
     monomials = _monomials(point - tables.centre)
     optimism = tables.optimism @ monomials
     meat = jnp.zeros_like(optimism) if tables.meat is None else tables.meat @ monomials
-    return Totals(tables.scored @ monomials, 2 * jnp.sum(inverse * optimism), meat, jnp.int32(0))
+    # Summed over draws, grad(r_i)' J^-1 c_i is the inner product of J^-1 and sum grad(r_i) c_i'.
+    return Totals(tables.scored @ monomials, penalty(inverse, optimism).sum(), meat, jnp.int32(0))

@@ -117,7 +117,7 @@ def overlapped(function: Callable[[T], U], items: Sequence[T], threads: int = 0)
         yield from map(function, items)
         return
     pending: deque[Future[U]] = deque()
-    run, pool = settings.carried(function), ThreadPoolExecutor(threads)
+    run, pool = settings.applied(settings.current())(function), ThreadPoolExecutor(threads)
     try:
         for item in items:
             pending.append(pool.submit(run, item))

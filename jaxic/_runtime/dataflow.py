@@ -4,6 +4,7 @@ import itertools
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -117,5 +118,5 @@ def _truncates(equation: JaxprEqn) -> bool:
     )
 
 
-def is_real(variable: Var | Literal) -> bool:
+def is_real(variable: Any) -> bool:
     return bool(jnp.issubdtype(variable.aval.dtype, jnp.floating))

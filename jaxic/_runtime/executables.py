@@ -101,7 +101,7 @@ def _serialized(program: Any, results: PyTree) -> bytes | None:
 def _in_background(task: Callable[[], Function]) -> Future[Function]:
     """XLA holds no lock of Python's, so the next program is traced meanwhile, and Ctrl-C works."""
     future: Future[Function] = Future()
-    task = settings.carried(task)
+    task = settings.applied(settings.current())(task)
 
     def run() -> None:
         try:

@@ -105,7 +105,7 @@ class _Reader:
         self._opaque.append(_Identity(value))
         return "?"
 
-    def _nested(self, jaxpr: core.Jaxpr) -> Fingerprint:
+    def _nested(self, jaxpr: Any) -> Fingerprint:
         if self._rules_open:
             return _Reader(self._rules_open).fingerprint(jaxpr)
         if jaxpr not in _KNOWN:
@@ -133,7 +133,7 @@ class _Reader:
             lines.append(variables)
         return "\n".join([*lines, *map(name, jaxpr.outvars)])
 
-    def _with_rule(self, step: core.JaxprEqn) -> str:
+    def _with_rule(self, step: Any) -> str:
         """A custom derivative is no part of the trace, so trace it too, and the rules it calls."""
         forward = self._text(step.params["call_jaxpr"])
         if len(self._rules_open) >= _MOST_NESTED_RULES:

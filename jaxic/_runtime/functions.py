@@ -63,7 +63,7 @@ def _jitted(bound: Bound) -> Any:
 class Trace:
     """What a function computes from its arguments and the arrays that it closes over."""
 
-    def __init__(self, jaxpr: Jaxpr, results: PyTree, identity: Fingerprint) -> None:
+    def __init__(self, jaxpr: Any, results: PyTree, identity: Fingerprint) -> None:
         self.jaxpr, self.results, self.identifying_parts = jaxpr, results, identity
         self._structure: Any = jax.tree.structure(results)
         self._is_live = holds(jaxpr, LIVE_RULES)
@@ -206,7 +206,7 @@ def _traced(source: _Source, advice: str) -> Traced:
     )
 
 
-def without_values(jaxpr: Jaxpr) -> Any:
+def without_values(jaxpr: Any) -> Jaxpr:
     """The jaxpr without the arrays that it closes over. JAX 0.12 keeps them inside it."""
     if not getattr(jaxpr, "consts", None):
         return jaxpr

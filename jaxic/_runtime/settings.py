@@ -3,13 +3,10 @@
 import contextlib
 import functools
 import re
-from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Iterator
+from typing import Any
 
 import jax
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 # Anything not listed counts as changing the code, so a new setting costs at most a compilation.
 _HARMLESS = re.compile(
@@ -39,18 +36,12 @@ def current() -> dict[str, Any]:
 
 @contextlib.contextmanager
 def applied(settings: dict[str, Any]) -> Iterator[None]:
-    """A context with float64, and with the settings from `current`."""
+    """A context with float64, and with the settings from `current`. It also decorates."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.enable_x64())
         for name, value in settings.items():
             stack.enter_context(_CARRIED[name](value))
         yield
-
-
-def carried(function: Callable[P, T]) -> Callable[P, T]:
-    """`function`, to be called in another thread under the settings that hold now."""
-    settings = current()
-    return lambda *args, **kwargs: applied(settings)(function)(*args, **kwargs)
 
 
 @contextlib.contextmanager

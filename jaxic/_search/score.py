@@ -130,7 +130,7 @@ def free_matrices(prepared: Prepared, mask: np.ndarray) -> Matrices:
         raise FitError(f"The candidate could not be fitted: {status.message}.")
     whole = to_numpy(paper_matrices(prepared.problem, prepared.job.method, solution))
     square = np.ix_(mask, mask)
-    cuts = {"A": square, "B": square, "D1": square, "Lambda1": np.s_[:, mask]}
+    cuts: dict[str, Any] = {"A": square, "B": square, "D1": square, "Lambda1": np.s_[:, mask]}
     cuts |= dict.fromkeys(("Lambda2", "C1", "C2"), mask)
     present = {name: cut for name, cut in cuts.items() if getattr(whole, name) is not None}
     return whole._replace(**{name: getattr(whole, name)[cut] for name, cut in present.items()})
