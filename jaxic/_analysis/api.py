@@ -1,7 +1,7 @@
 """`fit` and `select`: the data-frame interface."""
 
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from datetime import timedelta
 from typing import Any, TypeAlias
 
@@ -26,7 +26,7 @@ from jaxic._base.choices import (
 from jaxic._base.documentation import with_options
 from jaxic._base.errors import FitError, InputError, check_choice, spell_checked, warn
 from jaxic._base.options import OF_CRITERIA, OF_FRAMES
-from jaxic._base.protocols import Learner, Splitter
+from jaxic._base.protocols import Learner, Optimizer, Splitter
 from jaxic._base.status import Status
 from jaxic._designs import candidates as spaces
 from jaxic._designs.design import Design
@@ -56,7 +56,7 @@ def fit(
     confounders: Side | Mapping[str, Side] | None = None,
     criterion: Criterion | None = None,
     target: str | Mapping[Any, float] = "ATE",
-    treated: Any = None,
+    treated: Hashable | None = None,
     family: str | Family | None = None,
     propensity: str | Propensity | KnownPropensity | Density | Learner = "logit",
     outcome_model: Side | Outcome | KnownOutcome | Learner | None = None,
@@ -84,7 +84,7 @@ def fit(
     repeats: int = 1,
     seed: int = 0,
     missing: Missing = "drop",
-    optimizer: Any = None,
+    optimizer: Optimizer | None = None,
 ) -> Fit:
     """Fit and score one causal model.
 
@@ -129,7 +129,7 @@ def select(
     confounders: Side | Mapping[str, Side] | None = None,
     criterion: Criterion | None = None,
     target: str | Mapping[Any, float] = "ATE",
-    treated: Any = None,
+    treated: Hashable | None = None,
     family: str | Family | None = None,
     propensity: str | Propensity | KnownPropensity | Density | Learner = "logit",
     outcome_model: Side | Outcome | KnownOutcome | Learner | None = None,
@@ -157,7 +157,7 @@ def select(
     repeats: int = 1,
     seed: int = 0,
     missing: Missing = "drop",
-    optimizer: Any = None,
+    optimizer: Optimizer | None = None,
     keep: str | Sequence[str] | None = None,
     candidates: Sequence[str] | None = None,
     search: Search = "auto",

@@ -333,7 +333,7 @@ class Fit:
         return fit_summary(self._analysis, self.formula, self.score, self.to_frame(alpha), alpha)
 
     @with_options(OF_RESULTS)
-    def plot_overlap(self, arm: Any = None, *, ax: "Axes | None" = None) -> Any:
+    def plot_overlap(self, arm: Hashable | None = None, *, ax: "Axes | None" = None) -> Any:
         """Draw the distribution of one arm's propensity, within each arm.
 
         Parameters

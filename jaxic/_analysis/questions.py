@@ -11,7 +11,7 @@ from jaxic._analysis.averages import Population
 from jaxic._analysis.effects import Figures
 from jaxic._analysis.shared import FittedAnalysis
 from jaxic._base.errors import InputError, check_between, warn
-from jaxic._base.protocols import Treatments
+from jaxic._base.protocols import Times, Treatments
 from jaxic._designs.measures import Measure
 
 RISK_CONTRASTS = {"risk_difference": "difference", "risk_ratio": "ratio"}
@@ -57,7 +57,7 @@ class Question:
 
     @classmethod
     def of_survival(
-        cls, analysis: FittedAnalysis, mask: np.ndarray, times: Any, **options: Any
+        cls, analysis: FittedAnalysis, mask: np.ndarray, times: Times, **options: Any
     ) -> "Question":
         measure = analysis.design.risks(times)
         if effects.mean_range(analysis)[0] < 0:

@@ -1,6 +1,6 @@
 """The result of `jaxic.select`."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -15,6 +15,9 @@ from jaxic._base.status import Status
 from jaxic._report import plots
 from jaxic._report.text import Summary
 from jaxic._search.strategies import Plan
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Selection:
@@ -87,7 +90,7 @@ class Selection:
         """
         return bootstrap_selection(self._analysis, self.best.terms, self._plan, n, seed)
 
-    def plot_ranking(self, top: int = 15, *, ax: Any = None) -> Any:
+    def plot_ranking(self, top: int = 15, *, ax: "Axes | None" = None) -> Any:
         """Draw the best candidates' criterion, its loss and penalty, and their terms.
 
         Parameters

@@ -1,7 +1,6 @@
 """Which criterion to compute, with its options."""
 
 import dataclasses
-from typing import Any
 
 from jaxic._base.choices import CRITERIA, ESTIMATORS, RISKS, SmallSample
 from jaxic._base.errors import InputError, check_choice
@@ -35,7 +34,10 @@ class Method:
 
 
 def checked_method(
-    criterion: str, estimator: str | None = None, risk: str = "target", small_sample: Any = False
+    criterion: str,
+    estimator: str | None = None,
+    risk: str = "target",
+    small_sample: SmallSample = False,
 ) -> Method:
     check_choice("criterion", criterion, CRITERIA)
     check_choice("risk", risk, RISKS)

@@ -10,6 +10,8 @@ from jax import Array
 
 PyTree: TypeAlias = Any
 Function: TypeAlias = Callable[..., Any]
+# Of flat parameters and one unit's data.
+OfUnit: TypeAlias = Callable[[Array, Any], Array]
 
 Scalar: TypeAlias = Annotated[Array, "()"]
 Vector: TypeAlias = Annotated[Array, "(p,)"]

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import JaxprEqn
 
 from jaxic._base.types import Function
 from jaxic._cpu import special
@@ -50,7 +51,7 @@ def _own_loop(function: Function, operand: Stored) -> Stored:
     return Stored(function(operand.array), operand.order, _EXPANSION_COST).kept()
 
 
-def _reduction(equation: Any, operand: Stored) -> Stored:
+def _reduction(equation: JaxprEqn, operand: Stored) -> Stored:
     operand = operand.in_order(best_order(shape_of(equation.invars[0])))
     array, order = operand.array, without(operand.order, equation.params["axes"])
     positions = sorted(operand.positions(equation.params["axes"]))

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxic._base.types import Function
 from jaxic._cpu.steps import Steps
@@ -116,7 +116,7 @@ def _add(_: Any, shape: Shape, *terms: _Product) -> _Product | None:
     return None
 
 
-def _broadcast(equation: Any, shape: Shape, operand: _Product) -> _Product:
+def _broadcast(equation: JaxprEqn, shape: Shape, operand: _Product) -> _Product:
     places = equation.params["broadcast_dimensions"]
 
     def with_new_axes(part: Any) -> Any:
@@ -126,11 +126,11 @@ def _broadcast(equation: Any, shape: Shape, operand: _Product) -> _Product:
     return operand.moved(shape, with_new_axes)
 
 
-def _rearrange(equation: Any, shape: Shape, operand: _Product) -> _Product:
+def _rearrange(equation: JaxprEqn, shape: Shape, operand: _Product) -> _Product:
     return operand.moved(shape, functools.partial(bind, equation))
 
 
-def _sum(equation: Any, shape: Shape, operand: _Product) -> _Product | None:
+def _sum(equation: JaxprEqn, shape: Shape, operand: _Product) -> _Product | None:
     """Factors that are the same in every term go outside the sum."""
     axes, inside, outside = equation.params["axes"], [], []
     for part in operand.factors:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import JaxprEqn
 
 from jaxic._base.types import Function
 from jaxic._cpu.stored import (
@@ -31,7 +32,7 @@ class _Factor(NamedTuple):
     places: list[int]  # of its axes in the result; the summed ones come after the result's own
 
 
-def _product(equation: Any, *operands: Stored) -> Stored:
+def _product(equation: JaxprEqn, *operands: Stored) -> Stored:
     summed, batch = equation.params["dimension_numbers"]
     shape, n_batch = shape_of(equation.outvars[0]), len(batch[0])
     lengths = tuple(shape_of(equation.invars[0])[axis] for axis in summed[0])
@@ -113,7 +114,7 @@ def _long_sums(factors: list[_Factor], shape: Shape, lengths: Shape) -> Stored:
     return Stored(array, (*filled, *looped[:-1]), max(lengths)).kept()
 
 
-def _matrix_product(equation: Any, factors: list[_Factor]) -> Stored:
+def _matrix_product(equation: JaxprEqn, factors: list[_Factor]) -> Stored:
     shape = shape_of(equation.outvars[0])
     # The second factor's free axes come last in the result. XLA copies a matrix after a vector.
     if shape and best_order(shape)[-1] not in factors[1].places:

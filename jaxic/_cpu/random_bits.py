@@ -5,12 +5,12 @@ same generator, Threefry-2x32-20 of Salmon et al. (2011), on the same counters.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import JaxprEqn
 
 from jaxic._base.types import Function
 from jaxic._cpu.stored import Order, Stored, as_written, best_order, plain, shape_of
@@ -62,7 +62,7 @@ def _as_keys(high: Array, low: Array) -> Stored:
     return plain(jax.random.wrap_key_data(_paired(high, low), impl=_THREEFRY))
 
 
-def _bits(equation: Any, keys: Stored) -> Stored:
+def _bits(equation: JaxprEqn, keys: Stored) -> Stored:
     shape, width = shape_of(equation.outvars[0]), equation.params["bit_width"]
     order = best_order(shape)
     high, low = _counted(keys, shape, order)
@@ -72,12 +72,12 @@ def _bits(equation: Any, keys: Stored) -> Stored:
     return Stored(high << 32 | low, order, 4).kept()
 
 
-def _split(equation: Any, keys: Stored) -> Stored:
+def _split(equation: JaxprEqn, keys: Stored) -> Stored:
     shape = shape_of(equation.outvars[0])
     return _as_keys(*_counted(keys, shape, tuple(range(len(shape)))))
 
 
-def _fold_in(equation: Any, keys: Stored, data: Stored) -> Stored:
+def _fold_in(equation: JaxprEqn, keys: Stored, data: Stored) -> Stored:
     shape = shape_of(equation.outvars[0])
     counter = jnp.broadcast_to(data.value.astype(np.uint32), shape)
     first, second = _words(keys, shape, tuple(range(len(shape))))
@@ -85,7 +85,7 @@ def _fold_in(equation: Any, keys: Stored, data: Stored) -> Stored:
 
 
 def _if_threefry(rule: Function) -> Function:
-    def guarded(equation: Any, keys: Stored, *others: Stored) -> list[Stored]:
+    def guarded(equation: JaxprEqn, keys: Stored, *others: Stored) -> list[Stored]:
         ours = jax.random.key_impl(keys.array) == _THREEFRY and jax.threefry_partitionable.value
         size = math.prod(shape_of(equation.outvars[0]))
         if ours and len(equation.outvars) == 1 and 0 < size < 2**32:

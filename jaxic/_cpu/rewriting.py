@@ -7,7 +7,7 @@ from itertools import groupby
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxic._base.types import PyTree
 from jaxic._cpu import arithmetic, loops, movement, products, random_bits
@@ -76,7 +76,7 @@ def _run_as_kernel(
     return {name: Stored(array, own[name].order) for name, array in arrays}
 
 
-def _inline(equation: Any) -> bool:
+def _inline(equation: JaxprEqn) -> bool:
     """Whether XLA writes out the step's own loops, and so can put them in a kernel with others."""
     name = equation.primitive.name
     if name == "dot_general":
@@ -89,7 +89,7 @@ def _inline(equation: Any) -> bool:
     return name in _PURE
 
 
-def _apply(equation: Any, operands: list[Stored], place: _Place) -> list[Stored]:
+def _apply(equation: JaxprEqn, operands: list[Stored], place: _Place) -> list[Stored]:
     name = equation.primitive.name
     if name in loops.RULES:
         return loops.RULES[name](equation, operands, functools.partial(_run, place=place))

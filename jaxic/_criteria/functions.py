@@ -6,6 +6,8 @@ from jaxic._base.choices import Estimator, Risk, SmallSample
 from jaxic._base.documentation import with_options
 from jaxic._base.method import Method, checked_method
 from jaxic._base.options import OF_ARRAYS, OF_CRITERIA
+from jaxic._base.protocols import Masks
+from jaxic._base.types import Vector
 from jaxic._criteria.candidate import Score, evaluate, largest_solution, solve, tables_for
 from jaxic._criteria.masks import flat_masks
 from jaxic._criteria.nuisance import fit_nuisance
@@ -26,7 +28,7 @@ _ASSUMED_BATCH = 32
 def ipwic(
     model: Model,
     data: Data,
-    mask: Any = None,
+    mask: Masks | None = None,
     *,
     risk: Risk = "target",
     small_sample: SmallSample = False,
@@ -47,7 +49,7 @@ def ipwic(
 def dric(
     model: Model,
     data: Data,
-    mask: Any = None,
+    mask: Masks | None = None,
     *,
     risk: Risk = "target",
     small_sample: SmallSample = False,
@@ -66,7 +68,7 @@ def dric(
 
 @with_options(OF_CRITERIA, OF_ARRAYS)
 def adric(
-    model: Model, data: Data, mask: Any = None, *, small_sample: SmallSample = False
+    model: Model, data: Data, mask: Masks | None = None, *, small_sample: SmallSample = False
 ) -> Score:
     """The doubly robust estimate, scored by its own objective.
 
@@ -86,7 +88,7 @@ def adric(
 def qicw(
     model: Model,
     data: Data,
-    mask: Any = None,
+    mask: Masks | None = None,
     *,
     estimator: Estimator = "ipw",
     risk: Risk = "target",
@@ -115,7 +117,9 @@ def _criterion(method: Method, model: Model, data: Data, mask: Any) -> Score:
 
 
 @transformable(0, 1)
-def _compiled(method: Method, batch: int, model: BoundModel, units: Units, mask: Any) -> Score:
+def _compiled(
+    method: Method, batch: int, model: BoundModel, units: Units, mask: Vector | None
+) -> Score:
     nuisance = fit_nuisance(model, units)
     problem = build_problem(model, units, nuisance, method.doubly_robust, method.augmented)
     if mask is None:

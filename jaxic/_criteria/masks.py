@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxic._base.errors import InputError
+from jaxic._base.protocols import Masks
 from jaxic._data.units import Units
 from jaxic._models.binding import BoundModel
 from jaxic._runtime.precision import is_number_list
 from jaxic._runtime.trees import is_traced
 
 
-def flat_masks(model: BoundModel, units: Units, masks: Any, *, batched: bool) -> Any:
+def flat_masks(model: BoundModel, units: Units, masks: Masks | None, *, batched: bool) -> Any:
     """A boolean array over theta, from a flat array or a pytree shaped like theta."""
     xp: Any = jnp if is_traced(masks) else np
     likelihood = model.likelihood

@@ -147,7 +147,9 @@ class Design(abc.ABC):
     def caution(self, *found: str | None) -> None:
         self.cautions += filter(None, found)
 
-    def read_formula(self, reading: Reading, table: Table, rows: Any = slice(None)) -> np.ndarray:
+    def read_formula(
+        self, reading: Reading, table: Table, rows: pd.DataFrame = slice(None)
+    ) -> np.ndarray:
         """Set `regressors` and `factor`. Returns x, with each row's own treatment.
 
         `table` is made from those `rows` of the reading.

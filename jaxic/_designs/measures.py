@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxic._base.errors import unknown
+from jaxic._base.protocols import Time
 from jaxic._designs.response import Response
 from jaxic._likelihoods.support import BINARY, as_support
 
@@ -95,7 +96,7 @@ class PeriodsFree(Compounded):
         return np.sum(1 - self.risks.of(means), axis=1, keepdims=True)
 
 
-def periods_free(risks: Measure, until: Any) -> Measure:
+def periods_free(risks: Measure, until: Time) -> Measure:
     assert risks.times is not None
     count = risks.times.index(risks.at([until]).times[0]) + 1  # type: ignore[index]
     return PeriodsFree(

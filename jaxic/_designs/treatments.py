@@ -1,7 +1,7 @@
 """One treatment column: its arms or doses, and the values that a regime may give it."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -100,12 +100,12 @@ def read_at(
     return regimes
 
 
-def warn_of_an_extreme_dose(label: Any, wanted: Any, treatment: Treatment) -> None:
+def warn_of_an_extreme_dose(label: Hashable, wanted: Any, treatment: Treatment) -> None:
     if np.min(wanted) < treatment.values.min() or np.max(wanted) > treatment.values.max():
         warn(f"Nobody had a dose as extreme as that of {label!r}, so it is extrapolated.")
 
 
-def warn_that_nobody_followed(label: Any, until: str = "") -> None:
+def warn_that_nobody_followed(label: Hashable, until: str = "") -> None:
     warn(
         f"Nobody followed the regime {label!r}{until}, so its estimate rests on the formula alone."
     )

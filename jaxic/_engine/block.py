@@ -1,5 +1,6 @@
 """One fitted block of parameters: each unit's influence on it, and whether that can be trusted."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxic._base.protocols import Equations
 from jaxic._base.status import Status
-from jaxic._base.types import Function, PyTree
+from jaxic._base.types import PyTree
 from jaxic._engine.fitting import Fitted, Solver, maximize, params_of, solve, total
 from jaxic._engine.linalg import Basis
 from jaxic._engine.newton import is_usable
@@ -35,7 +37,7 @@ class NuisanceBlock(NamedTuple):
         flat, unravel = ravel_pytree(self.params)
         return unravel(flat + self.fitted.basis.to_params @ change)
 
-    def jacobian(self, function: Function) -> Array:
+    def jacobian(self, function: Callable[[PyTree], Array]) -> Array:
         """Of `function(params)` in the coordinates. Unlike `moved`, it recomputes no params."""
         unravel = ravel_pytree(self.params)[1]
 
@@ -46,7 +48,7 @@ class NuisanceBlock(NamedTuple):
 
 
 def fit_block(
-    function: Function,
+    function: Equations,
     init: PyTree,
     units: PyTree,
     weights: Array,

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxic._base.documentation import with_options
 from jaxic._base.errors import InputError
 from jaxic._base.options import OF_CRITERIA
+from jaxic._base.protocols import Equations, Optimizer
 from jaxic._base.status import Status
-from jaxic._base.types import Function, PyTree
+from jaxic._base.types import PerRow, PyTree
 from jaxic._engine import inputs
 from jaxic._engine.block import fit_block
 from jaxic._engine.fitting import Solver
@@ -45,13 +47,13 @@ class Estimate(NamedTuple):
 
 @with_options(OF_CRITERIA)
 def estimate(
-    psi: Function,
+    psi: Equations,
     init: PyTree,
     data: PyTree,
     *,
-    weights: Any = None,
-    cluster: Any = None,
-    optimizer: Any = None,
+    weights: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    optimizer: Optimizer | None = None,
 ) -> Estimate:
     """Solve estimating equations, and give their sandwich covariance.
 
@@ -96,7 +98,9 @@ def estimate(
     return _transformable(Solver(optimizer, differentiable=True), *arguments)
 
 
-def _checked(psi: Function, init: PyTree, data: PyTree, weights: Any, cluster: Any) -> Any:
+def _checked(
+    psi: Equations, init: PyTree, data: PyTree, weights: ArrayLike | None, cluster: ArrayLike | None
+) -> Any:
     def widened(leaf: np.ndarray | jax.Array) -> Any:
         leaf = leaf if is_traced(leaf) else np.asarray(leaf)
         if leaf.dtype.kind not in "biuf":
@@ -120,7 +124,7 @@ def _checked(psi: Function, init: PyTree, data: PyTree, weights: Any, cluster: A
     return psi, init, data, inputs.sampling_weights(weights, n), inputs.clusters(cluster, n)
 
 
-def _finished(optimizer: Any, arguments: Any) -> Estimate:
+def _finished(optimizer: Optimizer | None, arguments: Any) -> Estimate:
     psi, result = arguments[0], to_numpy(_on_host(Solver(optimizer), *arguments))
     if result.status == Status.NON_FINITE:
         raise InputError(
@@ -134,7 +138,12 @@ def _finished(optimizer: Any, arguments: Any) -> Estimate:
 
 
 def _estimate(
-    solver: Solver, psi: Function, init: PyTree, data: PyTree, weights: Any, cluster: Any
+    solver: Solver,
+    psi: Equations,
+    init: PyTree,
+    data: PyTree,
+    weights: PerRow,
+    cluster: PerRow | None,
 ) -> Estimate:
     block = fit_block(psi, init, data, weights, solver, equations=True)
     influence = block.influence @ block.fitted.basis.to_params.T

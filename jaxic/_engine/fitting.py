@@ -12,7 +12,7 @@ from jax.scipy.linalg import block_diag
 
 from jaxic._base.protocols import ScalarFunction
 from jaxic._base.status import Status
-from jaxic._base.types import Function, PyTree
+from jaxic._base.types import Function, OfUnit, PyTree
 from jaxic._engine.implicit import tracked
 from jaxic._engine.linalg import Basis, conditioning, orthonormalize
 from jaxic._engine.newton import Local, Root, newton, quadratic_step
@@ -61,7 +61,7 @@ def local_objective(
     return local._replace(curvature=block_diag(*jnp.split(local.curvature, parts)))
 
 
-def total(function: Function, point: Array, units: PyTree, weights: Array) -> Array:
+def total(function: OfUnit, point: Array, units: PyTree, weights: Array) -> Array:
     """The weighted sum of `function(point, unit)`."""
     return sum_blocks(
         lambda rows, row_mask: (rows[1] * row_mask) @ jax.vmap(function, (None, 0))(point, rows[0]),
@@ -109,7 +109,7 @@ def maximize(
     return _tracked(fitted, solver, lambda fitted, u: evaluate(fitted.basis, u))
 
 
-def solve(psi: Function, start: Array, units: PyTree, weights: Array, solver: Solver) -> Fitted:
+def solve(psi: OfUnit, start: Array, units: PyTree, weights: Array, solver: Solver) -> Fitted:
     """Set the weighted sum of `psi(params, unit)` to zero."""
 
     def rebased(basis: Basis, mixing: Array) -> Function:
@@ -141,7 +141,7 @@ def solve(psi: Function, start: Array, units: PyTree, weights: Array, solver: So
     return _tracked(fitted, solver, lambda fitted, u: evaluate(fitted.basis, fitted.mixing, u))
 
 
-def _tracked(fitted: Fitted, solver: Solver, evaluate: Function) -> Fitted:
+def _tracked(fitted: Fitted, solver: Solver, evaluate: Callable[[Fitted, Array], Local]) -> Fitted:
     if not solver.differentiable:
         return fitted
     fitted = jax.lax.stop_gradient(fitted)
@@ -152,7 +152,7 @@ def params_of(fitted: Fitted) -> Array:
     return fitted.basis.to_params @ fitted.root.point
 
 
-def _whitening(psi: Function, params: Array, units: PyTree, weights: Array) -> Basis:
+def _whitening(psi: OfUnit, params: Array, units: PyTree, weights: Array) -> Basis:
     params, rows = jax.lax.stop_gradient((params, (units, weights)))
     return conditioning(map_rows(lambda row: row[1] * psi(params, row[0]), rows))
 

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxic._base.errors import InputError
+from jaxic._base.protocols import Optimizer
 from jaxic._runtime.trees import all_finite
 
 STEPS = 500
 
 
-def check_optimizer(optimizer: Any) -> None:
+def check_optimizer(optimizer: Optimizer | None) -> None:
     if optimizer not in (None, "lbfgs") and not (
         isinstance(optimizer, tuple) and hasattr(optimizer, "update")
     ):

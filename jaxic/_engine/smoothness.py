@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxic._base.types import Function, PyTree
+from jaxic._base.types import Function, OfUnit, PyTree
 from jaxic._engine.newton import Root
 from jaxic._runtime.blocks import map_rows
 from jaxic._runtime.dataflow import branches_on
@@ -22,7 +22,7 @@ _HALVINGS = 24
 _NOTICEABLE = 1e-3
 
 
-def has_kink(function: Function, root: Root, units: PyTree, weights: Array) -> Array:
+def has_kink(function: OfUnit, root: Root, units: PyTree, weights: Array) -> Array:
     """Whether some unit's `function(point, unit)`, or its slope, jumps near the root.
 
     Each unit's difference over a few standard errors is set against its derivatives. The worst

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxic._base.types import Function, PyTree
 from jaxic._runtime.dataflow import is_real
@@ -37,7 +37,7 @@ def is_quadratic(function: Function, params: PyTree, *others: PyTree) -> bool:
     return degree(function, params, *others) <= 2
 
 
-def _propagate(jaxpr: Any, inputs: Sequence[float]) -> list[float]:
+def _propagate(jaxpr: Jaxpr, inputs: Sequence[float]) -> list[float]:
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(variables: Any) -> list[float]:
@@ -77,7 +77,7 @@ def _apply(equation: Any, degrees: list[float]) -> float:
     return math.inf
 
 
-def _constant_power(equation: Any) -> float | None:
+def _constant_power(equation: JaxprEqn) -> float | None:
     name = equation.primitive.name
     if name == "square":
         return 2.0

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxic._base.errors import FitError, InputError, JaxicError, first_line
 from jaxic._base.optional import require
-from jaxic._base.protocols import Learner
+from jaxic._base.protocols import Learner, Splitter
 
 PURPOSE = "A learner"
 
@@ -141,12 +141,12 @@ def seeded(given: Any, seed: int) -> Any:
     return clone
 
 
-def shuffles(splitter: Any) -> bool:
+def shuffles(splitter: Splitter) -> bool:
     has_seed = hasattr(splitter, "split") and hasattr(splitter, "random_state")
     return has_seed and bool(getattr(splitter, "shuffle", True))
 
 
-def takes_groups(splitter: Any) -> bool:
+def takes_groups(splitter: Splitter) -> bool:
     """scikit-learn's other splitters warn if they are given any."""
     kind = type(splitter)
     return hasattr(splitter, "split") and (

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxic._base.errors import FitError, InputError, check_count
 from jaxic._base.optional import require
-from jaxic._base.protocols import Learner
+from jaxic._base.protocols import Learner, Splitter
 from jaxic._learners.estimators import (
     PURPOSE,
     Training,
@@ -93,7 +93,9 @@ def read_splits(
     return splits
 
 
-def _flags(splitter: Any, strata: np.ndarray, groups: np.ndarray | None) -> list[list[np.ndarray]]:
+def _flags(
+    splitter: Splitter, strata: np.ndarray, groups: np.ndarray | None
+) -> list[list[np.ndarray]]:
     if groups is None and "Group" in type(splitter).__name__:
         raise InputError(f"{type(splitter).__name__} needs groups. Name their column in cluster=.")
     rows = np.arange(len(strata))

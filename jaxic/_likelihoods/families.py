@@ -63,7 +63,7 @@ class _LocationScale(_Dispersed):
         )
 
 
-def _gaussian(log_scale: Any, y: Array, eta: Array) -> Array:
+def _gaussian(log_scale: Array | float, y: Array, eta: Array) -> Array:
     return -(((y - eta) * jnp.exp(-log_scale)) ** 2) / 2 - log_scale - math.log(2 * math.pi) / 2
 
 
@@ -91,7 +91,7 @@ class Gaussian(_LocationScale):
             self.start_eta = None  # one Newton step solves it from anywhere
 
 
-def _student_t(df: float, log_scale: Any, y: Array, eta: Array) -> Array:
+def _student_t(df: float, log_scale: Array | float, y: Array, eta: Array) -> Array:
     constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2
     squared = ((y - eta) * jnp.exp(-log_scale)) ** 2
     return constant - log_scale - (df + 1) / 2 * jnp.log1p(squared / df)
@@ -114,7 +114,7 @@ class StudentT(_LocationScale):
         super().__init__(Bound(_student_t, df), scale, f"student_t({df:g})")
 
 
-def _gamma(log_shape: Any, y: Array, eta: Array) -> Array:
+def _gamma(log_shape: Array | float, y: Array, eta: Array) -> Array:
     shape = jnp.exp(log_shape)
     return shape * (log_shape - eta - y * jnp.exp(-eta)) + (shape - 1) * jnp.log(y) - gammaln(shape)
 
@@ -134,7 +134,7 @@ class Gamma(_Dispersed):
         super().__init__(_gamma, "shape", shape, support="positive", start_eta=start, name="gamma")
 
 
-def _beta(log_precision: Any, y: Array, eta: Array) -> Array:
+def _beta(log_precision: Array | float, y: Array, eta: Array) -> Array:
     precision = jnp.exp(log_precision)
     a, b = precision * jax.nn.sigmoid(eta), precision * jax.nn.sigmoid(-eta)
     constant = gammaln(precision) - gammaln(a) - gammaln(b)
@@ -171,7 +171,7 @@ class Beta(_Dispersed):
         self._traits = SHARE._replace(exact_nodes=Bound(_beta_nodes, fixed))
 
 
-def _negative_binomial(log_size: Any, y: Array, eta: Array) -> Array:
+def _negative_binomial(log_size: Array | float, y: Array, eta: Array) -> Array:
     size = jnp.exp(log_size)
     ways = gammaln(y + size) - gammaln(size) - gammaln(y + 1)
     return ways + y * (eta - log_size) - (y + size) * softplus(eta - log_size)

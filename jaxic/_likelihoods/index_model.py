@@ -232,5 +232,5 @@ def rebased(x: Array, basis: Basis) -> Array:
     return x @ basis.to_params[:p, :p]
 
 
-def shifted(eta: Array, offset: Any, sign: int = 1) -> Array:
+def shifted(eta: Array, offset: Array | None, sign: int = 1) -> Array:
     return eta if offset is None else eta + sign * offset

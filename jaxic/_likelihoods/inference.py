@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxic._base.errors import InputError
 from jaxic._engine.structure import degree
@@ -51,7 +52,7 @@ class _Survey(NamedTuple):
     normal: Any  # the mean and the log of the total mass, if the log-density is quadratic
 
 
-def with_support(family: IndexModel, y: Any) -> IndexModel:
+def with_support(family: IndexModel, y: np.ndarray | Array | None) -> IndexModel:
     """`family`, ready to be integrated. `y` holds the outcomes, if their values are known."""
     if not isinstance(family.log_f, Traced) or not isinstance(family.support, Continuous | None):
         return family
@@ -75,7 +76,7 @@ def with_support(family: IndexModel, y: Any) -> IndexModel:
 
 
 def _with_mass_one(
-    family: IndexModel, survey: _Survey, probes: np.ndarray, y: Any
+    family: IndexModel, survey: _Survey, probes: np.ndarray, y: np.ndarray | Array | None
 ) -> Iterator[Support]:
     # An index may lie outside the function's domain, as a negative one does for an identity link.
     at_one, at_a_half = survey.logs[:, 0, 1], survey.logs[:, 1, len(_U) // 2]
@@ -117,7 +118,7 @@ def _with_tails(masses: np.ndarray) -> np.ndarray:
     return masses.sum(1) + np.where((ends > 0) & (rates > 0), ends / rates, 0.0).sum(1)
 
 
-def _probes(log_f: Traced, y: Any) -> np.ndarray:
+def _probes(log_f: Traced, y: np.ndarray | Array | None) -> np.ndarray:
     """Where a point mass could be: the commonest outcomes, and the numbers in the function."""
     values = [0.0, 1.0]
     if y is not None:

@@ -6,7 +6,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxic._base.types import Function, PyTree
+from jaxic._base.protocols import LogLikelihood
+from jaxic._base.types import PyTree
 from jaxic._data.units import Units
 from jaxic._engine import inputs
 from jaxic._engine.linalg import Basis
@@ -30,7 +31,7 @@ class Likelihood(Node):
 
     _traced = ("init",)
 
-    def __init__(self, log_f: Function, init: PyTree) -> None:
+    def __init__(self, log_f: LogLikelihood, init: PyTree) -> None:
         self.log_f = checked_function(log_f, "log_f")
         self.init = as_floats(init, "The likelihood's init")
 
@@ -49,7 +50,7 @@ def arm_row(unit: Units) -> jax.ShapeDtypeStruct:
 class GeneralLikelihood(AbstractLikelihood):
     _traced = ("log_f", "init")
 
-    def __init__(self, log_f: Function, init: PyTree) -> None:
+    def __init__(self, log_f: LogLikelihood, init: PyTree) -> None:
         self.log_f, self.init = log_f, init
 
     @property

@@ -4,6 +4,7 @@ import jax
 from jax import Array
 
 from jaxic._base.errors import InputError, check_count
+from jaxic._base.protocols import ScalarFunction
 from jaxic._base.types import Function, PyTree
 from jaxic._data.units import Units, require
 from jaxic._engine import inputs
@@ -45,7 +46,7 @@ class Outcome(Node):
         init: PyTree,
         support: SupportLike = "real",
         *,
-        expected: Function | None = None,
+        expected: ScalarFunction | None = None,
         nodes: int = quadrature.DEFAULT_NODES,
     ) -> None:
         check_count("nodes", nodes, 8)
@@ -88,7 +89,7 @@ class GeneralOutcome(AbstractOutcome):
         log_p: Function,
         init: PyTree,
         support: Support,
-        expected: Function | None,
+        expected: ScalarFunction | None,
         nodes: int,
         integrates: bool,
     ) -> None:

@@ -112,7 +112,9 @@ class OutcomeLoss(NamedTuple):
 def _degrees(likelihood: AbstractLikelihood, unit: Units) -> Degrees:
     theta, constants = jax.eval_shape(type(likelihood).typical, likelihood, unit)
 
-    def loss(theta: Array, y: Array, likelihood: Any, unit: Units, constants: Array) -> Array:
+    def loss(
+        theta: Array, y: Array, likelihood: AbstractLikelihood, unit: Units, constants: Array
+    ) -> Array:
         identity = jnp.eye(len(theta))
         return likelihood.loss(theta, Basis(identity, identity), constants, unit.x[0], unit)(y)
 

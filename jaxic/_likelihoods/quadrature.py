@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
+from jax.typing import ArrayLike
 
 from jaxic._engine.structure import degree
 from jaxic._likelihoods.support import REAL, Continuous, Counts, Finite, Support
@@ -116,7 +117,9 @@ def place(
     return Grid(centre, scale, low - 0.25, high + 0.25)
 
 
-def rule(log_p: LogDensity, support: Support, grid: Any, nodes: int, shifted: Any = False) -> Rule:
+def rule(
+    log_p: LogDensity, support: Support, grid: Any, nodes: int, shifted: ArrayLike = False
+) -> Rule:
     """Nodes and log-masses. The `shifted` rule falls between the other's nodes, to check it."""
     if isinstance(grid, SharedNodes):
         return Rule(grid.nodes, jax.vmap(log_p)(grid.nodes) + grid.log_width)

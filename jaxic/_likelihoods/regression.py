@@ -1,6 +1,7 @@
 """The built-in outcome model: a family's regression in each arm."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxic._base.errors import InputError
-from jaxic._base.types import Function, PyTree
+from jaxic._base.types import PyTree
 from jaxic._data.units import Units
 from jaxic._engine.linalg import Basis
 from jaxic._likelihoods.index_model import IndexModel, shifted
@@ -66,7 +67,7 @@ class Regression(AbstractOutcome):
     def bases(self, units: Units) -> Basis:
         return self._by_arm(self.family.basis, units)
 
-    def _by_arm(self, function: Function, units: Units) -> PyTree:
+    def _by_arm(self, function: Callable[[Array, Array], PyTree], units: Units) -> PyTree:
         """`function` of each arm's design and weights."""
 
         def in_one_arm(arm: Array) -> PyTree:

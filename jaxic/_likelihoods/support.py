@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+from jax import Array
 
 from jaxic._base.errors import InputError, check_choice
 from jaxic._runtime.precision import as_float
@@ -49,7 +50,7 @@ class Continuous:
     masses: tuple[float, ...] = ()
     closed: bool = False  # whether the data may lie on an end
 
-    def contains(self, y: Any) -> Any:
+    def contains(self, y: np.ndarray | Array) -> Any:
         _require_one_part(self, y)
         inside = (y > self.low) & (y < self.high)
         for value in (*self.masses, *(self.low, self.high) * self.closed):
@@ -68,7 +69,7 @@ class Continuous:
 
 @dataclasses.dataclass(frozen=True)
 class Counts:
-    def contains(self, y: Any) -> Any:
+    def contains(self, y: np.ndarray | Array) -> Any:
         _require_one_part(self, y)
         return (y >= 0) & (y == y.round())
 
@@ -80,7 +81,7 @@ class Counts:
 class Finite:
     values: tuple[Any, ...]
 
-    def contains(self, y: Any) -> Any:
+    def contains(self, y: np.ndarray | Array) -> Any:
         values = np.array(self.values)
         if values.shape[1:] != y.shape[1:]:
             raise InputError(f"The support's values must be shaped like one y, {y.shape[1:]}.")
@@ -120,7 +121,7 @@ def as_support(checked: Any) -> Support:
     return _NAMED.get(checked, checked)
 
 
-def _require_one_part(support: Support, y: Any) -> None:
+def _require_one_part(support: Support, y: np.ndarray | Array) -> None:
     if y.ndim != 1:
         raise InputError(
             f"An outcome that is {support} has one part, but y has shape {y.shape}. For an outcome "

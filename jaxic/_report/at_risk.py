@@ -2,11 +2,14 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxic._report.style import PALETTE, shown
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _LINE_POINTS = 12
 
@@ -30,7 +33,7 @@ def observed_risk(
     return np.append(begin.min(), times), np.append(0, np.cumsum(free * own))
 
 
-def add_steps(ax: Any, curves: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
+def add_steps(ax: "Axes", curves: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
     for (times, values), colour in zip(curves, itertools.cycle(PALETTE)):
         ax.step(times, values, where="post", color=colour, linewidth=0.7, alpha=0.7, zorder=1)
 

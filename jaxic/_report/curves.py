@@ -2,13 +2,16 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxic._base.optional import require
 from jaxic._report.style import BLUE, GREY, PALETTE, add_legend, axes_for, in_legend, plain, shown
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _STYLES = ("-", "--", "-.", ":")
 _MARKED_POINTS = 12
@@ -20,7 +23,7 @@ def bands(
     x_label: str,
     y_label: str,
     names: Mapping[str, str | None],
-    ax: Any,
+    ax: "Axes | None",
     steps: bool = False,
 ) -> Any:
     """A curve of `estimate` along one column, for each value of the other keys.
@@ -55,7 +58,7 @@ def bands(
     return ax
 
 
-def weights(by_period: dict[Any, np.ndarray], time: str | None, ax: Any) -> Any:
+def weights(by_period: dict[Any, np.ndarray], time: str | None, ax: "Axes | None") -> Any:
     ax, ticker = axes_for(ax, 6.0, 3.8), require("matplotlib.ticker", "Plotting")
     if len(by_period) == 1:
         (values,) = by_period.values()
@@ -87,7 +90,7 @@ def _short(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else plain(value)
 
 
-def _whole_ticks(ax: Any, values: pd.Series) -> None:
+def _whole_ticks(ax: "Axes", values: pd.Series) -> None:
     if pd.api.types.is_integer_dtype(values):
         ax.xaxis.set_major_locator(
             require("matplotlib.ticker", "Plotting").MaxNLocator(integer=True, steps=[1, 2, 5, 10])

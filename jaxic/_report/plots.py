@@ -1,7 +1,7 @@
 """Figures from labelled tables. Each function draws on `ax`, or a new figure, and returns it."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,8 +19,11 @@ from jaxic._report.style import (
     shown,
 )
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def _rows(ax: Any, names: Iterable[Any], width: float = 4.2) -> Any:
+
+def _rows(ax: "Axes | None", names: Iterable[Any], width: float = 4.2) -> Any:
     """Axes with one labelled row for each name, from the top, and room for the labels."""
     labels = [shown(name) for name in names]
     lines = [line for label in labels for line in label.splitlines()]
@@ -69,7 +72,7 @@ def ranking(table: pd.DataFrame, terms: Sequence[str], criterion: str, ax: Any) 
     return ax
 
 
-def overlap(propensity: pd.Series, arm: pd.Series, labels: Sequence[Any], ax: Any) -> Any:
+def overlap(propensity: pd.Series, arm: pd.Series, labels: Sequence[Any], ax: "Axes | None") -> Any:
     ax = axes_for(ax, 6.0, 3.6)
     edges = np.histogram_bin_edges(propensity, 30, (0, 1) if np.ptp(propensity) < 1e-6 else None)
     for position, label in enumerate(labels):
@@ -85,7 +88,7 @@ def overlap(propensity: pd.Series, arm: pd.Series, labels: Sequence[Any], ax: An
     return ax
 
 
-def balance(table: pd.DataFrame, is_dose: bool, ax: Any) -> Any:
+def balance(table: pd.DataFrame, is_dose: bool, ax: "Axes | None") -> Any:
     keys = [table[name] for name in ("confounder", "time") if name in table]
     sizes = table[["before", "after"]].abs().groupby(keys, sort=False).max()
     sizes = sizes.groupby("confounder", sort=False).mean()
@@ -106,7 +109,9 @@ def balance(table: pd.DataFrame, is_dose: bool, ax: Any) -> Any:
     return ax
 
 
-def effects(table: pd.DataFrame, outcome: str, by: str | None, level: float, ax: Any) -> Any:
+def effects(
+    table: pd.DataFrame, outcome: str, by: str | None, level: float, ax: "Axes | None"
+) -> Any:
     table = table[table["quantity"] != "mean"]
     names = [
         (f"{by} = {plain(row.subgroup)}: " if by else "")
@@ -136,7 +141,7 @@ def effects(table: pd.DataFrame, outcome: str, by: str | None, level: float, ax:
     return ax
 
 
-def inclusion(rates: pd.Series, chosen: Sequence[str], ax: Any) -> Any:
+def inclusion(rates: pd.Series, chosen: Sequence[str], ax: "Axes | None") -> Any:
     rates = rates.sort_values(ascending=False, kind="stable")
     ax = _rows(ax, rates.index)
     selected = rates.index.isin(chosen)

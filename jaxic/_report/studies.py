@@ -14,6 +14,7 @@ from jaxic._report.style import GREY, PALETTE, axes_for, in_legend, plain, shown
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 _MARKERS = "os^Dv<>"
 
@@ -24,7 +25,7 @@ def across_grid(
     label: str,
     settings: Sequence[str],
     x: str | None,
-    ax: Any,
+    ax: Axes | None,
     *,
     panels: Sequence[str] = (),
     beside: str | None = None,
@@ -83,7 +84,7 @@ def _panels(count: int, ax: Any) -> np.ndarray:
     return axes[:count]
 
 
-def _draw(ax: Any, table: pd.DataFrame, value: str, x: str | None, beside: str | None) -> None:
+def _draw(ax: Axes, table: pd.DataFrame, value: str, x: str | None, beside: str | None) -> None:
     levels = list(dict.fromkeys(table[x or "criterion"]))
     is_numeric = all(
         isinstance(level, int | float) and not isinstance(level, bool) for level in levels
@@ -99,7 +100,7 @@ def _draw(ax: Any, table: pd.DataFrame, value: str, x: str | None, beside: str |
             x is not None
         )
         at, joined = np.exp(at) if is_log else at, "-" if is_numeric else ""
-        style = {"color": colour, "markersize": 4.5, "linewidth": 1.1}
+        style: dict[str, Any] = {"color": colour, "markersize": 4.5, "linewidth": 1.1}
         ax.errorbar(
             at,
             part[value],

@@ -1,10 +1,13 @@
 """What the figures share: colours, labels, axes and legends."""
 
 import textwrap
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxic._base.optional import require
 from jaxic._report.text import cell
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # Okabe and Ito's colours, which survive colour blindness and grey print.
 BLUE, ORANGE, GREY = "#0072B2", "#E69F00", "#777777"
@@ -23,7 +26,7 @@ def in_legend(value: Any) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def axes_for(ax: Any, width: float, height: float) -> Any:
+def axes_for(ax: "Axes | None", width: float, height: float) -> Any:
     if ax is None:
         pyplot = require("matplotlib.pyplot", "Plotting")
         ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
@@ -31,7 +34,7 @@ def axes_for(ax: Any, width: float, height: float) -> Any:
     return ax
 
 
-def add_legend(ax: Any, columns: int = 3) -> None:
+def add_legend(ax: "Axes", columns: int = 3) -> None:
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize=9)
 
 

@@ -30,7 +30,7 @@ def replicated(tree: PyTree) -> PyTree:
     return jax.device_put(tree, NamedSharding(_mesh(), PartitionSpec()))
 
 
-def sharded(function: Function, axis: int = 0) -> Function:
+def sharded(function: Callable[[PyTree, PyTree], PyTree], axis: int = 0) -> Function:
     """`function(shared, batch)`, with each device given its share of `axis` of the batch.
 
     Each device's loops end on their own.
@@ -43,7 +43,9 @@ def sharded(function: Function, axis: int = 0) -> Function:
     )
 
 
-def sharded_map(function: Function, shared: PyTree, batch: PyTree) -> PyTree:
+def sharded_map(
+    function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, batch: PyTree
+) -> PyTree:
     """`function(shared, item)` for each item."""
     return sharded(jax.vmap(function, (None, 0)))(shared, batch)
 

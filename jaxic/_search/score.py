@@ -9,6 +9,7 @@ from jaxic._base.documentation import with_options
 from jaxic._base.errors import FitError, InputError, check_count, spell_checked, warn
 from jaxic._base.method import Method, checked_method
 from jaxic._base.options import OF_ARRAYS, OF_CRITERIA
+from jaxic._base.protocols import Masks
 from jaxic._base.status import Status
 from jaxic._criteria.candidate import Score
 from jaxic._criteria.masks import flat_masks
@@ -39,7 +40,7 @@ _COVARIANCE_BYTES = 2**28
 def score(
     model: Model,
     data: Data,
-    masks: Any,
+    masks: Masks,
     criterion: Criterion = "dric",
     *,
     estimator: Estimator | None = None,
@@ -103,7 +104,7 @@ def score(
 def matrices(
     model: Model,
     data: Data,
-    mask: Any = None,
+    mask: Masks | None = None,
     criterion: Criterion = "dric",
     *,
     risk: Risk = "target",
@@ -137,7 +138,7 @@ def free_matrices(prepared: Prepared, mask: np.ndarray) -> Matrices:
 
 
 def _bound(
-    model: Model, data: Data, masks: Any, method: Method, batched: bool
+    model: Model, data: Data, masks: Masks | None, method: Method, batched: bool
 ) -> tuple[BoundModel, Units, np.ndarray]:
     bound, units = bind(model, data, method)
     if is_traced((bound, units, masks)):

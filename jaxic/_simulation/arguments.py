@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxic._base.choices import CRITERIA
+from jaxic._base.choices import CRITERIA, SmallSample
 from jaxic._base.errors import InputError, check_choice
 from jaxic._base.method import Method, checked_method
 from jaxic._runtime.precision import as_float
@@ -19,7 +19,7 @@ _COLUMNS = frozenset({
 })  # fmt: skip
 
 
-def checked_criteria(criteria: Any, risk: str, small_sample: Any) -> dict[str, Method]:
+def checked_criteria(criteria: Any, risk: str, small_sample: SmallSample) -> dict[str, Method]:
     if not isinstance(criteria, Mapping):
         names = [criteria] if isinstance(criteria, str) else list(criteria)
         criteria = {str(name): name for name in names}

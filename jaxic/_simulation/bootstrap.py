@@ -10,10 +10,11 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxic._base.method import Method
 from jaxic._base.status import Status
-from jaxic._base.types import PyTree
+from jaxic._base.types import PyTree, Vector
 from jaxic._criteria.candidate import evaluate, solve, tables_for
 from jaxic._criteria.nuisance import fit_nuisance
 from jaxic._criteria.problem import build_problem
@@ -79,7 +80,12 @@ def _resampled(units: Units, frequency: jax.Array) -> Units:
 
 @program(0, 1)
 def _prepare(
-    method: Method, expected: int, model: BoundModel, units: Units, free: Any, frequency: Any
+    method: Method,
+    expected: int,
+    model: BoundModel,
+    units: Units,
+    free: Vector | None,
+    frequency: Array,
 ) -> PyTree:
     def one(shared: tuple[BoundModel, Units, Any], frequency: jax.Array) -> PyTree:
         model, units, free = shared
@@ -96,7 +102,9 @@ def _prepare(
 
 
 @program(0)
-def _score(method: Method, model: BoundModel, units: Units, prepared: PyTree, masks: Any) -> PyTree:
+def _score(
+    method: Method, model: BoundModel, units: Units, prepared: PyTree, masks: Array
+) -> PyTree:
     def of_resample(shared: tuple[BoundModel, Units], resample: PyTree) -> PyTree:
         (model, units), ((problem, tables, frequency), masks) = shared, resample
         problem = problem.with_parts(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxic._base.method import Method
 from jaxic._base.status import Status
@@ -44,7 +45,9 @@ class Experiment(Node):
 
     _traced = ("generate", "models", "statistic", "masks", "seed")
 
-    def data(self, stream: int, item: PyTree, setting: dict[str, Array], copy: Any = 0) -> Data:
+    def data(
+        self, stream: int, item: PyTree, setting: dict[str, Array], copy: ArrayLike = 0
+    ) -> Data:
         """`item` is the replication's number, or else its fitted sample and its fresh ones."""
         if self.generate is None:
             return jax.tree.map(lambda leaf: leaf[copy], item[1]) if stream == TESTING else item[0]
@@ -62,7 +65,7 @@ class Experiment(Node):
         return with_data(model._replace(weighting=weighting, outcome=None), checked_units(data))
 
 
-def root_key(seed: Any) -> Array:
+def root_key(seed: ArrayLike) -> Array:
     return jax.random.key(seed, impl="threefry2x32")
 
 

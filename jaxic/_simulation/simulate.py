@@ -12,6 +12,7 @@ from jaxic._base.choices import Risk, SmallSample
 from jaxic._base.documentation import with_options
 from jaxic._base.errors import InputError, check_choice, check_count, spell_checked, warn
 from jaxic._base.options import OF_ARRAYS, OF_CRITERIA
+from jaxic._base.protocols import Masks
 from jaxic._base.status import Status, commonest
 from jaxic._base.types import Function
 from jaxic._models.model import Model
@@ -36,7 +37,7 @@ _PROBED = 4
 def simulate(
     generate: Function,
     model: Model | Function,
-    masks: Any,
+    masks: Masks,
     criteria: Sequence[str] | Mapping[str, Any] = ("dric",),
     replications: int = 1000,
     seed: int = 0,

@@ -19,6 +19,7 @@ from jaxic._simulation.truths import truths_at
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 _ESTIMATE_COLUMNS = ("parameter", "truth", "sd", "mean_se", "rmse", "coverage")
 
@@ -171,7 +172,7 @@ class Study:
 
     @with_options(OF_RESULTS, OF_STUDIES)
     def plot_selection(
-        self, candidate: int | None = None, *, x: str | None = None, ax: Any = None
+        self, candidate: int | None = None, *, x: str | None = None, ax: Axes | None = None
     ) -> Any:
         """Draw how often each criterion chose a candidate.
 
@@ -186,7 +187,7 @@ class Study:
 
     @with_options(OF_RESULTS, OF_STUDIES)
     def plot_penalty(
-        self, candidate: int | None = None, *, x: str | None = None, ax: Any = None
+        self, candidate: int | None = None, *, x: str | None = None, ax: Axes | None = None
     ) -> Any:
         """Draw the mean penalty, beside the true bias that it estimates.
 
@@ -202,7 +203,7 @@ class Study:
         )
 
     @with_options(OF_RESULTS, OF_STUDIES)
-    def plot_risk(self, *, x: str | None = None, ax: Any = None) -> Any:
+    def plot_risk(self, *, x: str | None = None, ax: Axes | None = None) -> Any:
         """Draw the chosen model's excess risk.
 
         Returns
@@ -222,7 +223,7 @@ class Study:
         *,
         x: str | None = None,
         alpha: float = 0.05,
-        ax: Any = None,
+        ax: Axes | None = None,
     ) -> Any:
         """Draw how often the chosen model's interval covers the truth.
 

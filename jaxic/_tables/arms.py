@@ -1,5 +1,6 @@
 """The labels of a treatment's arms."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,7 +47,9 @@ class ArmLabels(NamedTuple):
         return self.treated
 
 
-def read_arms(series: pd.Series, treated: Any, n_units: float = 0) -> tuple[ArmLabels, np.ndarray]:
+def read_arms(
+    series: pd.Series, treated: Hashable | None, n_units: float = 0
+) -> tuple[ArmLabels, np.ndarray]:
     values = columns.labels(series)
     labels = tuple(values.categories.tolist())
     if len(labels) < 2:

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.special import log_ndtr
 
 from jaxic._base.errors import InputError
+from jaxic._base.protocols import ArmLogProbabilities
 from jaxic._base.status import Status
 from jaxic._base.types import Function, PyTree
 from jaxic._data.units import Units
@@ -51,7 +52,9 @@ class Propensity(Node):
 
     _traced = ("init",)
 
-    def __init__(self, log_e: Function, init: PyTree, *, equations: Function | None = None) -> None:
+    def __init__(
+        self, log_e: ArmLogProbabilities, init: PyTree, *, equations: Function | None = None
+    ) -> None:
         self.log_e = checked_function(log_e, "log_e")
         self.init = as_floats(init, "The propensity's init")
         self.equations = None if equations is None else checked_function(equations, "equations")
@@ -70,7 +73,11 @@ class Classes(Node):
     _traced = ("log_e", "init", "equations")
 
     def __init__(
-        self, log_e: Function, init: PyTree, equations: Function | None, is_regression: bool
+        self,
+        log_e: ArmLogProbabilities,
+        init: PyTree,
+        equations: Function | None,
+        is_regression: bool,
     ) -> None:
         self.log_e, self.init, self.equations = log_e, init, equations
         self.is_regression = is_regression

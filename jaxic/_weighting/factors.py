@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxic._base.types import Function, PyTree
+from jaxic._base.protocols import TreatmentLogDensity
+from jaxic._base.types import PyTree
 from jaxic._data.units import Units
 from jaxic._engine import inputs
 from jaxic._engine.block import fit_block, joined, usable_status
@@ -38,7 +39,7 @@ class Density(Node):
 
     _traced = ("init",)
 
-    def __init__(self, log_e: Function, init: PyTree) -> None:
+    def __init__(self, log_e: TreatmentLogDensity, init: PyTree) -> None:
         self.log_e = checked_function(log_e, "log_e")
         self.init = as_floats(init, "The density's init")
 
@@ -59,7 +60,7 @@ class Factor(Node):
 
     def __init__(
         self,
-        log_e: Function,
+        log_e: TreatmentLogDensity,
         init: PyTree,
         role: str,
         divides: bool,
@@ -77,7 +78,7 @@ class Factor(Node):
     def form(self) -> Hashable:
         """Equal for models that one piece of code can fit."""
         if self.is_regression:
-            return self.log_e, len(self.init[0])
+            return cast(Hashable, self.log_e), len(self.init[0])
         return self.log_e.trace  # type: ignore[attr-defined]
 
     def log(self, params: PyTree, row: Decisions) -> Array:
