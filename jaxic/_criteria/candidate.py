@@ -1,6 +1,5 @@
 """Fit and score one candidate. `vmap` of these functions scores a batch."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +8,9 @@ import jax.numpy as jnp
 from jaxic._base.method import Method
 from jaxic._base.status import Status
 from jaxic._base.types import Matrix, PyTree, Scalar, Vector
-from jaxic._criteria import paths
 from jaxic._criteria.problem import Problem, climb, restricted
 from jaxic._criteria.rule import Totals, totals
-from jaxic._criteria.stack import Stack
-from jaxic._criteria.tables import Tables, looked_up, tabulate
+from jaxic._criteria.tables import looked_up
 from jaxic._engine.linalg import orthonormalize
 from jaxic._engine.newton import is_usable, quadratic_step
 from jaxic._runtime.trees import all_finite, first_status
@@ -60,14 +57,8 @@ class Solution(NamedTuple):
 def largest_solution(problem: Problem) -> Solution:
     """The fit of the candidate that has every term, which the problem holds already."""
     root, to_params = problem.largest, problem.stack.objective.basis.to_params
-    return Solution(
-        root.point,
-        root.inverse,
-        to_params @ root.point,
-        to_params @ root.inverse,
-        jnp.sum(problem.free, dtype=jnp.int32),
-        root.status,
-    )
+    theta, n_free = to_params @ root.point, jnp.sum(problem.free, dtype=jnp.int32)
+    return Solution(root.point, root.inverse, theta, to_params @ root.inverse, n_free, root.status)
 
 
 def solve(problem: Problem, mask: Vector, batch: int) -> Solution:
@@ -92,31 +83,21 @@ def solve(problem: Problem, mask: Vector, batch: int) -> Solution:
         stack, start = problem.stack.derivatives.masked(problem.stack, problem.start, mask)
         cold = (from_params @ start) @ span
         root = climb(stack, span, jnp.where(is_usable(largest), root.point, cold), cold, batch)
-    from_scores = root.inverse @ span.T
-    return Solution(
-        span @ root.point,
-        span @ from_scores,
-        to_theta @ root.point,
-        to_theta @ from_scores,
-        jnp.sum(mask, dtype=jnp.int32),
-        root.status,
-    )
+    from_scores, n_free = root.inverse @ span.T, jnp.sum(mask, dtype=jnp.int32)
+    point, theta = span @ root.point, to_theta @ root.point
+    return Solution(point, span @ from_scores, theta, to_theta @ from_scores, n_free, root.status)
 
 
-def evaluate(
-    problem: Problem, method: Method, solution: Solution, tables: Tables | None, batch: int
-) -> Score:
-    """Score a fitted candidate, from `tables` if there are any."""
-    return assemble(problem, method, solution, sums_for(problem, method, solution, tables, batch))
+def evaluate(problem: Problem, method: Method, solution: Solution, batch: int) -> Score:
+    """Score a fitted candidate."""
+    return assemble(problem, method, solution, sums_for(problem, method, solution, batch))
 
 
-def sums_for(
-    problem: Problem, method: Method, solution: Solution, tables: Tables | None, batch: int
-) -> Totals:
-    """The rule's sums: from `tables`, or else by a pass over the rows."""
-    if tables is None:
+def sums_for(problem: Problem, method: Method, solution: Solution, batch: int) -> Totals:
+    """The rule's sums: from the problem's tables, or else by a pass over the rows."""
+    if problem.tables is None:
         return totals(problem.stack, method, solution.point, solution.inverse, batch)
-    return looked_up(tables, solution.point, solution.inverse)
+    return looked_up(problem.tables, solution.point, solution.inverse)
 
 
 def assemble(problem: Problem, method: Method, solution: Solution, sums: Totals) -> Score:
@@ -137,21 +118,5 @@ def assemble(problem: Problem, method: Method, solution: Solution, sums: Totals)
     loss, penalty, theta, cov = (
         jnp.where(failed, jnp.nan, part) for part in (loss, penalty, solution.theta, cov)
     )
-    value = jnp.where(failed, jnp.inf, loss + penalty)
-    return Score(
-        value, loss, penalty, problem.stack.objective.model.likelihood.as_given(theta), cov, status
-    )
-
-
-def tables_for(
-    problem: Problem,
-    method: Method,
-    n_candidates: int,
-    covariance: bool,
-    make: Callable[[Stack, Method, Vector, bool], Tables] = tabulate,
-) -> Tables | None:
-    """Tables from `make`, if so many candidates repay them."""
-    model, p = problem.stack.objective.model, problem.start.size
-    if not (problem.quadratic and paths.tables_pay(model, p, method, n_candidates)):
-        return None
-    return make(problem.stack, method, problem.largest.point, covariance)
+    theta = problem.stack.objective.model.likelihood.as_given(theta)
+    return Score(jnp.where(failed, jnp.inf, loss + penalty), loss, penalty, theta, cov, status)

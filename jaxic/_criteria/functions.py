@@ -8,7 +8,7 @@ from jaxic._base.method import Method, checked_method
 from jaxic._base.options import OF_ARRAYS, OF_CRITERIA
 from jaxic._base.protocols import Masks
 from jaxic._base.types import Vector
-from jaxic._criteria.candidate import Score, evaluate, largest_solution, solve, tables_for
+from jaxic._criteria.candidate import Score, evaluate, largest_solution, solve
 from jaxic._criteria.masks import flat_masks
 from jaxic._criteria.nuisance import fit_nuisance
 from jaxic._criteria.problem import build_problem
@@ -123,6 +123,6 @@ def _compiled(
     nuisance = fit_nuisance(model, units)
     problem = build_problem(model, units, nuisance, method.doubly_robust, method.augmented)
     if mask is None:
-        return evaluate(problem, method, largest_solution(problem), None, batch)
-    tables = tables_for(problem, method, batch, covariance=True)
-    return evaluate(problem, method, solve(problem, mask, batch), tables, batch)
+        return evaluate(problem, method, largest_solution(problem), batch)
+    problem = problem.with_tables(method, batch, covariance=True)
+    return evaluate(problem, method, solve(problem, mask, batch), batch)

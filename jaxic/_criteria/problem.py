@@ -1,17 +1,18 @@
 """Everything that candidates share under one estimator: the stack, and its largest fit."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxic._base.method import Method
 from jaxic._base.status import Status
 from jaxic._base.types import Matrix, PerRow, Scalar, Vector
 from jaxic._criteria import integration, paths
 from jaxic._criteria.nuisance import Nuisance
 from jaxic._criteria.stack import Stack, WeightedUnits
+from jaxic._criteria.tables import Tables, Tabulate, tabulate
 from jaxic._data.units import Units
 from jaxic._engine.fitting import maximize
 from jaxic._engine.implicit import tracked
@@ -41,8 +42,18 @@ class Problem(Node):
     accuracy: Accuracy
     status: Scalar  # a failure that every candidate inherits
     quadratic: bool  # whether one Newton step solves a candidate
+    tables: Tables | None = None  # for one method; candidates then need no pass over the rows
 
-    _traced = ("stack", "largest", "start", "free", "constant", "accuracy", "status")
+    _traced = ("stack", "largest", "start", "free", "constant", "accuracy", "status", "tables")
+
+    def with_tables(
+        self, method: Method, candidates: int, covariance: bool, make: Tabulate = tabulate
+    ) -> "Problem":
+        """With tables for `method`, if so many candidates repay them. `make` may be compiled."""
+        model, p = self.stack.objective.model, self.start.size
+        if not (self.quadratic and paths.tables_pay(model, p, method, candidates)):
+            return self
+        return self._replace(tables=make(self.stack, method, self.largest.point, covariance))
 
     def with_parts(
         self, model: BoundModel | None, units: Units | None, influence: dict[str, PerRow] | None
@@ -91,15 +102,12 @@ def build_problem(
 ) -> Problem:
     """Fit the largest candidate, and check the integrals. `free` marks what is not padding."""
     stack, start, integrates = build_stack(model, units, nuisance, doubly_robust, augmented)
-    quadratic = paths.may_take_one_step(model) and is_quadratic(
-        stack.unit_objective, start, one_row(stack.rows)
-    )
+    free, row = jnp.ones(start.size, bool) if free is None else free, one_row(stack.rows)
+    quadratic = paths.may_take_one_step(model) and is_quadratic(stack.unit_objective, start, row)
     if isinstance(model.likelihood, IndexModel):  # its design has given good coordinates
-        point = stack.objective.basis.from_params @ start
-        span = jnp.eye(start.size) if free is None else jnp.diag(free.astype(float))
+        point, span = stack.objective.basis.from_params @ start, jnp.diag(free.astype(float))
         if quadratic:
-            local = stack.local(point)
-            largest = quadratic_step(local if free is None else restricted(local, span), point)
+            largest = quadratic_step(restricted(stack.local(point), span), point)
         else:
             largest = climb(stack, span, point, None, batch=1)
     else:
@@ -111,32 +119,22 @@ def build_problem(
     point = jax.lax.stop_gradient(point)  # nothing below depends on where it is evaluated
     accuracy = integration.accuracy(stack, point, integrates, augmented)
     constant = integration.omitted_constant(stack, point) if augmented else jnp.float64(0)
+    loss, weight = stack.objective.own_loss, stack.rows.weight
+    kinked = not model.likelihood.is_smooth and has_kink(loss, largest, units, weight)
     status = first_status(
         (stack.nuisance.status != Status.OK, stack.nuisance.status),
-        (_has_kink(stack, largest), Status.NOT_SMOOTH),
+        (kinked & is_usable(largest), Status.NOT_SMOOTH),
         ((largest.status != Status.NON_FINITE) & ~(accuracy.error < quadrature.TOLERANCE),
          Status.INACCURATE_QUADRATURE),
     )  # fmt: skip
-    free = jnp.ones(start.size, bool) if free is None else free
     return Problem(stack, largest, start, free, constant, accuracy, status, quadratic)
-
-
-def _has_kink(stack: Stack, largest: Root) -> Any:
-    if stack.objective.model.likelihood.is_smooth:
-        return False
-    found = has_kink(stack.objective.own_loss, largest, stack.rows.unit, stack.rows.weight)
-    return found & is_usable(largest)
 
 
 def restricted(local: Local, span: Matrix) -> Local:
     """`local` on the coordinates of the columns of `span`. A zero column stays at zero."""
     unused = jnp.diag(jnp.where(jnp.any(span != 0, axis=0), 0.0, 1.0))
-    return Local(
-        local.value,
-        local.equations @ span,
-        span.T @ local.curvature @ span + unused,
-        local.spread @ span**2,
-    )
+    curvature = span.T @ local.curvature @ span + unused
+    return Local(local.value, local.equations @ span, curvature, local.spread @ span**2)
 
 
 def climb(stack: Stack, span: Matrix, start: Vector, fallback: Vector | None, batch: int) -> Root:

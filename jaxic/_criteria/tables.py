@@ -5,7 +5,7 @@ Each unit's scores are then affine in theta, so every sum in the rule is a quadr
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,9 @@ class Tables(NamedTuple):
     scored: Array  # sum r_i
     optimism: Array  # sum grad(r_i) c_i'
     meat: Array | None  # sum c_i c_i'
+
+
+Tabulate: TypeAlias = Callable[[Stack, Method, Vector, bool], Tables]
 
 
 def _affine(function: Callable[[Vector], PyTree], centre: Vector) -> PyTree:

@@ -6,9 +6,9 @@ import numpy as np
 from jaxic._base.method import Method
 from jaxic._base.status import Status
 from jaxic._base.types import PyTree
-from jaxic._criteria.candidate import Score, Solution, evaluate, solve, tables_for
+from jaxic._criteria.candidate import Score, Solution, evaluate, solve
 from jaxic._criteria.problem import Problem
-from jaxic._criteria.tables import Tables, tabulate
+from jaxic._criteria.tables import tabulate
 from jaxic._runtime import batches, device
 from jaxic._runtime.compiling import program
 from jaxic._runtime.trees import to_numpy
@@ -20,23 +20,17 @@ _tabulate = program(1, 3)(tabulate)
 
 @program(0, 1)
 def score_chunk(
-    method: Method,
-    fields: tuple[str, ...],
-    problem: Problem,
-    tables: Tables | None,
-    masks: jax.Array,
+    method: Method, fields: tuple[str, ...], problem: Problem, masks: jax.Array
 ) -> dict[str, PyTree]:
     """The named fields of each candidate's `Score`, and its `solution` if that is named."""
     batch = len(masks) // jax.local_device_count()
 
-    def one(shared: tuple[Problem, Tables | None], mask: jax.Array) -> dict[str, PyTree]:
-        problem, tables = shared
+    def one(problem: Problem, mask: jax.Array) -> dict[str, PyTree]:
         solution = solve(problem, mask, batch)
-        score = evaluate(problem, method, solution, tables, batch)
-        everything = score._asdict() | {"solution": solution}
+        everything = evaluate(problem, method, solution, batch)._asdict() | {"solution": solution}
         return {name: everything[name] for name in fields}
 
-    return batches.sharded_map(one, (problem, tables), masks)
+    return batches.sharded_map(one, problem, masks)
 
 
 class Scorer:
@@ -53,14 +47,14 @@ class Scorer:
         self.job, self.fields = job, fields
         self._lowest = np.inf
         self._leaders: dict[bytes, Solution] = {}
-        tables = tables_for(problem, job.method, job.work.candidates, "cov" in fields, _tabulate)
-        self.size = _chunk_size(job, tables is not None, batch, chunk_size)
+        problem = problem.with_tables(job.method, job.work.candidates, "cov" in fields, _tabulate)
+        self.size = _chunk_size(job, problem.tables is not None, batch, chunk_size)
         self._fitting = batches.Halving(self.size)
         if not isinstance(problem.status, jax.ShapeDtypeStruct):
-            self.problem, self.tables = batches.replicated((problem, tables))
+            self.problem = batches.replicated(problem)
         elif jax.local_device_count() == 1:
             masks = jax.ShapeDtypeStruct((self.size, problem.start.size), bool)
-            score_chunk(job.method, fields, problem, tables, masks, rewrite=job.rewrites)
+            score_chunk(job.method, fields, problem, masks, rewrite=job.rewrites)
 
     def scores(self, masks: np.ndarray) -> Score:
         """For (M, p) masks, a `Score` of NumPy arrays. A field that was not asked for is None."""
@@ -86,7 +80,7 @@ class Scorer:
         """One chunk's fields. Where Newton's method does not converge, L-BFGS has a try."""
 
         def run(problem: Problem) -> dict[str, PyTree]:
-            given = (self.job.method, self.fields, problem, self.tables, self.job.widened(masks))
+            given = (self.job.method, self.fields, problem, self.job.widened(masks))
             return to_numpy(score_chunk(*given, rewrite=self.job.rewrites))
 
         first = run(self.problem)

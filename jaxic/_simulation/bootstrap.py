@@ -15,7 +15,7 @@ from jax import Array
 from jaxic._base.method import Method
 from jaxic._base.status import Status
 from jaxic._base.types import PyTree, Vector
-from jaxic._criteria.candidate import evaluate, solve, tables_for
+from jaxic._criteria.candidate import evaluate, solve
 from jaxic._criteria.nuisance import fit_nuisance
 from jaxic._criteria.problem import build_problem
 from jaxic._criteria.weighting import weighting_of
@@ -93,10 +93,10 @@ def _prepare(
         nuisance = fit_nuisance(model, units)
         kind = (method.doubly_robust, method.augmented)
         problem = build_problem(model, units, nuisance, *kind, free)
-        tables = tables_for(problem, method, expected, covariance=False)
+        problem = problem.with_tables(method, expected, covariance=False)
         members = weighting_of(problem.stack).member if model.weighting.population_blocks else None
         bare = problem.with_parts(None, None, problem.stack.rows.influence)
-        return (bare, tables, frequency), members
+        return (bare, frequency), members
 
     return batches.sharded_map(one, (model, units, free), frequency)
 
@@ -106,14 +106,14 @@ def _score(
     method: Method, model: BoundModel, units: Units, prepared: PyTree, masks: Array
 ) -> PyTree:
     def of_resample(shared: tuple[BoundModel, Units], resample: PyTree) -> PyTree:
-        (model, units), ((problem, tables, frequency), masks) = shared, resample
+        (model, units), ((problem, frequency), masks) = shared, resample
         problem = problem.with_parts(
             model, _resampled(units, frequency), problem.stack.rows.influence
         )
 
         def of_mask(mask: jax.Array) -> PyTree:
             solution = solve(problem, mask, len(masks))
-            score = evaluate(problem, method, solution, tables, len(masks))
+            score = evaluate(problem, method, solution, len(masks))
             return score.value, score.status, score.theta
 
         return jax.vmap(of_mask)(masks)

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxic._base.method import Method
 from jaxic._base.status import Status
 from jaxic._base.types import Function, PyTree
-from jaxic._criteria.candidate import Score, Solution, assemble, solve, sums_for, tables_for
+from jaxic._criteria.candidate import Score, Solution, assemble, solve, sums_for
 from jaxic._criteria.masks import flat_masks
 from jaxic._criteria.nuisance import Nuisance, fit_nuisance
 from jaxic._criteria.problem import Problem, build_problem, build_stack
@@ -98,8 +98,8 @@ def fit_candidates(
             # QICw differs from the criterion on its estimator only in how the sums are used.
             kind = (method.augmented, method.risk, method.small_sample)
             if kind not in sums:
-                tables = tables_for(problem, method, len(masks), covariance=False)
-                each = functools.partial(sums_for, problem, method, tables=tables, batch=len(masks))
+                tabulated = problem.with_tables(method, len(masks), covariance=False)
+                each = functools.partial(sums_for, tabulated, method, batch=len(masks))
                 sums[kind] = jax.vmap(each)(solutions)
             score = functools.partial(assemble, problem, method)
             scores[method] = jax.vmap(score)(solutions, sums[kind])
