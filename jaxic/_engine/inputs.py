@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxic._base.errors import InputError
 from jaxic._base.types import PyTree
-from jaxic._runtime.blocks import cluster_codes
 from jaxic._runtime.precision import as_float
 from jaxic._runtime.trees import is_traced
 
@@ -57,7 +56,7 @@ def clusters(labels: Any, n: int, name: str = "cluster") -> Any:
     if np.shape(labels) != (n,):
         raise InputError(f"{name} must have shape ({n},), not {np.shape(labels)}.")
     if is_traced(labels):
-        return cluster_codes(labels)
+        return jnp.unique(labels, return_inverse=True, size=n)[1]
     labels = np.asarray(labels)
     if (labels != labels).any() or (labels.dtype == object and None in labels):
         raise InputError(f"{name} holds a missing label. Give every row one.")

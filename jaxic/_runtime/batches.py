@@ -1,9 +1,8 @@
 """Spreading a batch over local devices, in chunks that fit their memory."""
 
 import functools
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
@@ -118,15 +117,8 @@ def overlapped(function: Callable[[T], U], items: Sequence[T], threads: int = 0)
     if threads == 1 or len(items) == 1:
         yield from map(function, items)
         return
-    pending: deque[Future[U]] = deque()
-    run, pool = settings.applied(settings.current())(function), ThreadPoolExecutor(threads)
+    pool = ThreadPoolExecutor(threads)
     try:
-        for item in items:
-            pending.append(pool.submit(run, item))
-            # Calls are kept queued, so that no core idles while results are collected.
-            if len(pending) > 2 * threads:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+        yield from pool.map(settings.applied(settings.current())(function), items)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)  # or Ctrl-C would wait for the queue

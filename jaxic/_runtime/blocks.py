@@ -161,13 +161,6 @@ def over_clusters(
     return jax.lax.fori_loop(0, layout.needed, advance, state)[:2]
 
 
-def cluster_codes(labels: Array) -> Array:
-    """Labels recoded into 0, 1, 2, ..."""
-    in_order = jnp.sort(labels)
-    ranks = jnp.cumsum(jnp.append(False, in_order[1:] != in_order[:-1]))
-    return ranks[jnp.searchsorted(in_order, labels)]
-
-
 def sum_clusters(values: Array, codes: Array | None) -> Array:
     """One row per cluster, then rows of zeros, so that shapes do not depend on the labels."""
     return values if codes is None else jax.ops.segment_sum(values, codes, len(codes))
