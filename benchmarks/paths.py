@@ -1,79 +1,79 @@
 """Each quicker path against the general computation, on a job that it serves.
 
 Every figure is one first call in a fresh process with an empty store, so it includes compilation.
-Run `python -m benchmarks.paths`.
+Name paths as arguments to time only those.
 """
 
-import contextlib
-import functools
-import os
-import subprocess
+import json
 import sys
-import tempfile
-import time
-from collections.abc import Callable, Iterator
-from unittest import mock
+import warnings
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 import jaxic
-from benchmarks.workloads import lalonde, mailing, subsets
+from benchmarks.switches import without
+from benchmarks.timing import in_new_process, machine, timed
+from benchmarks.workloads import LALONDE_TERMS, mailing, subsets
 from jaxic._criteria.paths import Path
-from jaxic._engine.fitting import Solver
-
-Job = Callable[[], jaxic.Score]
 
 
-@contextlib.contextmanager
-def without(*paths: Path) -> Iterator[None]:
-    """Models that are bound in this context do not take those paths."""
-    solver = functools.partial(Solver, without=tuple(map(str, paths)))
-    with mock.patch("jaxic._models.binding.Solver", solver):
-        yield
-
-
-def _job(family: jaxic.Family, y: str, n: int, optional: int, criterion: str = "dric") -> Job:
-    work, rng = mailing(n), np.random.default_rng(1)
-    outcome = {"real": work.y + rng.normal(size=n), "positive": rng.gamma(2, 1 + work.y)}
-    data = work._replace(y=outcome.get(y, work.y)).data
+def _search(family: jaxic.Family, rows: int, candidates: int, **options: Any) -> None:
+    """DRIC for subsets of the mailing data's 11 columns, with an outcome that suits the family."""
+    work, rng = mailing(rows), np.random.default_rng(1)
+    y = {
+        "binomial": work.y,
+        "gaussian": work.y + rng.normal(size=rows),
+        "gamma": rng.gamma(2, 1 + work.y),
+    }.get(family.name, rng.negative_binomial(2, 2 / (3 + work.y)))
+    masks = np.resize(subsets(1, 10)[::-1], (candidates, 11))
     model = jaxic.Model(family, outcome="regression")
-    return lambda: jaxic.score(model, data, subsets(11 - optional, optional), criterion)
+    assert not jaxic.score(model, work._replace(y=y).data, masks, **options).status.any()
 
 
-def _many_linear_models() -> Job:
-    work, model = lalonde(), jaxic.Model(jaxic.Gaussian(), outcome="regression")
-    return lambda: jaxic.score(model, work.data, np.tile(work.masks, (256, 1)), cov=False)
+def _edits(count: int) -> None:
+    """`select` on the LaLonde data, with one term fewer each time."""
+    for dropped in range(count):
+        terms = " + ".join(LALONDE_TERMS[dropped:])
+        options = {"treatment": "treat", "confounders": terms}
+        jaxic.select(f"re78 ~ treat + {terms}", jaxic.datasets.lalonde(), **options)
 
 
-# Each is the paths that both sides lack, and the job.
-JOBS: dict[Path, tuple[tuple[Path, ...], Callable[[], Job]]] = {
-    Path.TABLES: ((), _many_linear_models),
-    Path.ONE_STEP: ((Path.TABLES,), _many_linear_models),
-    Path.INDICES: ((), lambda: _job(jaxic.Binomial(), "binary", 64_000, 8)),
-    Path.MOMENTS: ((), lambda: _job(jaxic.Gaussian("estimate"), "real", 64_000, 6)),
-    Path.NODE_BY_NODE: ((), lambda: _job(jaxic.Gamma(), "positive", 16_000, 6)),
-    Path.LINKS: ((Path.NODE_BY_NODE,), lambda: _job(jaxic.Gamma(), "positive", 4_000, 5)),
+# Each has its job, and any paths that both sides go without.
+JOBS: dict[str, tuple[Callable[[], None], tuple[Path, ...]]] = {
+    Path.TABLES: (lambda: _search(jaxic.Gaussian(), 64_000, 2048), ()),
+    Path.ONE_STEP: (lambda: _search(jaxic.Gaussian(), 64_000, 2048), (Path.TABLES,)),
+    Path.INDICES: (lambda: _search(jaxic.Binomial(), 64_000, 256), ()),
+    "shared products": (lambda: _search(jaxic.Binomial(), 64_000, 2048), ()),
+    "low-rank step": (lambda: _search(jaxic.Binomial(), 20_000, 128, small_sample="loo"), ()),
+    Path.MOMENTS: (lambda: _search(jaxic.Poisson(), 16_000, 256), ()),
+    Path.LINKS: (lambda: _search(jaxic.Gamma(), 4_000, 32), (Path.NODE_BY_NODE,)),
+    Path.NODE_BY_NODE: (lambda: _search(jaxic.Gamma(), 16_000, 256), ()),
+    Path.SHARED_NODES: (lambda: _search(jaxic.NegativeBinomial(), 2_000, 32), ()),
+    "padding": (lambda: _edits(4), ()),
+    "compiling ahead": (lambda: _edits(1), ()),
 }
 
 
-def _seconds(path: Path, *lacking: Path) -> float:
-    command = [sys.executable, "-m", "benchmarks.paths", path, *JOBS[path][0], *lacking]
-    with tempfile.TemporaryDirectory() as store:
-        return float(subprocess.check_output(command, env=os.environ | {"JAXIC_CACHE_DIR": store}))
+def measure(name: str, side: str) -> dict[str, float]:
+    warnings.simplefilter("ignore", jaxic.JaxicWarning)
+    job, lacking = JOBS[name]
+    with without(*lacking, *[name] * (side == "general")):
+        return {"first": timed(job, 0).first}
 
 
-def main() -> None:
-    if given := [Path(name) for name in sys.argv[1:]]:
-        job, start = JOBS[given[0]][1](), time.perf_counter()
-        with without(*given[1:]):
-            assert not job().status.any()
-        print(time.perf_counter() - start)
-        return
-    print("| Path | With | Without | Gain |\n|---|---|---|---|")
-    for path in JOBS:
-        quick, general = _seconds(path), _seconds(path, path)
-        print(f"| {path} | {quick:.1f} s | {general:.1f} s | {general / quick:.1f} |", flush=True)
+def main(names: list[str]) -> None:
+    print(f"{machine()}\n| Path | With | Without | Gain |\n|---|---|---|---|")
+    for name in names:
+        quick, general = (
+            in_new_process(__spec__.name, name, side)["first"] for side in ("quick", "general")
+        )
+        print(f"| {name} | {quick:.1f} s | {general:.1f} s | {general / quick:.1f} |", flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:2] == ["--measure"]:
+        print(json.dumps(measure(*sys.argv[2:])))
+    else:
+        main(sys.argv[1:] or list(JOBS))

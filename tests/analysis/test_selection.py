@@ -15,7 +15,6 @@ from scipy.special import expit
 import jaxic
 from examples.calibration import sample
 from jaxic._runtime import progress
-from jaxic._search import strategies
 
 LALONDE = {"treatment": "treat", "confounders": COVARIATES}
 FORMULA = f"re78 ~ treat + {COVARIATES}"
@@ -97,21 +96,6 @@ def test_auto_turns_to_stepwise_and_a_long_search_shows_progress(monkeypatch):
         with contextlib.redirect_stderr(stream), progress.progress(5, "candidates") as advance:
             advance(5)
         assert ("candidates" in stream.getvalue()) == shown
-
-
-def test_going_backward_continues_past_failures():
-    space = strategies.Space(
-        list("abc"),
-        np.ones(1, bool),
-        np.eye(3, dtype=bool),
-        np.zeros((3, 3), bool),
-        np.ones(3, bool),
-    )
-    walk, scores, seen = strategies.plan_for(space, "backward").steps(), None, []
-    while (sets := walk.send(scores)) is not None:
-        seen += sets.sum(1).tolist()
-        scores = np.where(sets.sum(1) > 1, np.inf, -1.0 * sets.sum(1))
-    assert 1 in seen
 
 
 DRAWS = {

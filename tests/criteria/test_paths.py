@@ -6,12 +6,13 @@ from helpers import assert_same_scores, study
 from numpy.testing import assert_allclose
 
 import jaxic
-from benchmarks.paths import without
+from benchmarks.switches import without
 from jaxic._criteria.paths import Path
 
 LINEAR = (jaxic.Gaussian(1.0), None, {})
 COUNTS = (jaxic.Poisson(), lambda rng, eta: rng.poisson(np.exp(eta)), {})
 COSTS = (jaxic.Gamma(), lambda rng, eta: rng.gamma(4, np.exp(eta) / 4), {})
+VISITS = (jaxic.NegativeBinomial(), lambda rng, eta: rng.poisson(rng.gamma(2, np.exp(eta) / 2)), {})
 CASES = {
     Path.ONE_STEP: LINEAR,
     Path.TABLES: LINEAR,
@@ -19,11 +20,14 @@ CASES = {
     Path.MOMENTS: (jaxic.Gaussian("estimate"), None, {}),
     Path.NODE_BY_NODE: COSTS,
     Path.LINKS: COSTS,
+    Path.SHARED_NODES: VISITS,
+    "shared products": COUNTS,
+    "low-rank step": (*COUNTS[:2], {"small_sample": "loo"}),
 }
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("path", Path)
+@pytest.mark.parametrize("path", dict.fromkeys([*Path, *CASES]))
 def test_against_the_general_path(path, compiled):
     family, draw, options = CASES[path]
     given = (jaxic.Model(family, outcome="regression"), study(draw), np.tri(3))
