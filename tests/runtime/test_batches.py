@@ -132,7 +132,7 @@ def test_running_out_of_memory_halves_the_chunk(monkeypatch):
     expected = jaxic.score(tiny_study.MODEL, data, masks, "ipwic", chunk_size=4)
 
     def with_little_memory(program, *args, **options):
-        if program.function.__name__ == "score_chunk":
+        if program.function.__name__ == "score_chunk" and isinstance(args[-1], np.ndarray):
             sizes.add(len(args[-1]))
             if len(args[-1]) > 4:
                 jax.numpy.zeros(2**56, "int8").block_until_ready()
