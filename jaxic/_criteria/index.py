@@ -21,7 +21,6 @@ from jaxic._data.units import Units
 from jaxic._engine.linalg import solve_near_identity
 from jaxic._engine.newton import Local
 from jaxic._likelihoods.index_model import IndexModel, rebased
-from jaxic._likelihoods.protocol import Loss
 from jaxic._runtime.blocks import sum_blocks
 
 if TYPE_CHECKING:
@@ -70,20 +69,6 @@ class IndexDerivatives(Derivatives):
         return step
 
 
-def indices_of(objective: Objective, point: Vector, x: Array) -> list[Scalar]:
-    """The indices of design row `x`, and then the free extra parameters."""
-    eta, extra = _family(objective).indices_at(point, objective.basis, x)
-    return [*jnp.ravel(eta), *extra]
-
-
-def loss_at(objective: Objective, scalars: list[Scalar], unit: Units) -> Loss:
-    """The log-likelihood at such a list, as a function of the outcome."""
-    family = _family(objective)
-    eta = scalars[0] if family.indices == 1 else jnp.stack(scalars[: family.indices])
-    extra = jnp.array(scalars[family.indices :], float)
-    return family.index_loss(eta, extra, objective.constants, unit)
-
-
 def _family(objective: Objective) -> IndexModel:
     return cast(IndexModel, objective.model.likelihood)
 
@@ -97,12 +82,12 @@ def _local(
     coefficients, extra = family.split(point)
 
     def of_row(etas: list[Scalar], unit: Units, terms: Terms, mask: Scalar) -> PyTree:
-        def of(share: Callable[[Loss], Scalar]) -> PyTree:
-            return _forward_derivatives(
-                lambda s: share(loss_at(objective, s, unit)), [*etas, *extra]
-            )
+        def share(scalars: list[Scalar]) -> Scalar:
+            eta, extra = scalars[0] if k == 1 else jnp.stack(scalars[:k]), jnp.array(scalars[k:])
+            loss = family.index_loss(eta, extra, objective.constants, unit)
+            return mask * objective.row_value(loss, unit.y, terms)
 
-        return objective.row_derivatives(of, unit.y, terms, mask)
+        return _forward_derivatives(share, [*etas, *extra])
 
     level, slopes, bends = jax.vmap(of_row)(
         [design @ part for part in coefficients.reshape(-1, p)],

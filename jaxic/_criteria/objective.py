@@ -8,7 +8,7 @@ import abc
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 from jax import Array
@@ -24,9 +24,6 @@ from jaxic._weighting.protocol import Params, Weights
 
 if TYPE_CHECKING:
     from jaxic._criteria.stack import Stack, WeightedUnits
-
-# Given a scalar function of a row's loss, it returns that function's derivatives in the indices.
-Differentiate: TypeAlias = Callable[[Callable[[Loss], Scalar]], PyTree]
 
 
 class Terms(NamedTuple):
@@ -75,14 +72,6 @@ class Objective(Node, abc.ABC):
     def row_value(self, loss: Loss, y: Array, terms: Terms) -> Scalar:
         """The share of one design row, whose log-likelihood is `loss`."""
         return terms.own * loss(y)
-
-    def row_derivatives(self, of: Differentiate, y: Array, terms: Terms, mask: Scalar) -> PyTree:
-        """The derivatives of `mask` times `row_value`."""
-        return of(lambda loss: mask * self.row_value(loss, y, terms))
-
-    def score(self, point: Vector, row: "WeightedUnits", beta: PyTree) -> Vector:
-        """m_i, the gradient of the unit's share."""
-        return jax.grad(self.value)(point, row.unit, row.terms, beta)
 
     def summed_scores(
         self, stack: "Stack", point: Vector, rows: "WeightedUnits", row_mask: PerRow

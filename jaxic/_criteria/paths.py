@@ -12,22 +12,20 @@ from jaxic._base.method import Method
 from jaxic._criteria.derivatives import Derivatives
 from jaxic._criteria.doubly_robust import ByMoments, ClosedForm, DoublyRobust
 from jaxic._criteria.index import IndexDerivatives
-from jaxic._criteria.many_nodes import NodeByNode, ThroughLinks
+from jaxic._criteria.links import ThroughLinks
 from jaxic._criteria.objective import InverseWeighted, Objective
 from jaxic._data.units import Units
 from jaxic._engine.linalg import Basis
 from jaxic._likelihoods.index_model import IndexModel
 from jaxic._models.binding import BoundModel
-from jaxic._runtime.device import FEW_NODES
 
 
 class Path(enum.StrEnum):
-    ONE_STEP = "one step"  # a quadratic objective is solved without iterating
-    TABLES = "tables"  # and its candidates are scored from sufficient statistics
+    ONE_STEP = "one step"  # a quadratic objective is solved without iterating, as tables need
+    TABLES = "tables"  # its candidates are scored from sufficient statistics
     INDICES = "indices"  # a family is differentiated in its linear indices
     MOMENTS = "moments"  # g comes from the outcome model's mean and variance
     LINKS = "links"  # the cross-derivatives pass over the nodes once
-    NODE_BY_NODE = "node by node"  # derivatives are taken at each node, and then summed
     SHARED_NODES = "shared nodes"  # every unit's expectation is a sum over the same counts
 
 
@@ -48,17 +46,15 @@ def objective_for(
     degree = model.likelihood.degrees(unit).of_score_in_y
     if 1 <= degree <= 2 and allows(model, Path.MOMENTS):
         return ByMoments(*given, int(degree))
-    if not (model.outcome.has_masses_of_its_density and allows(model, Path.LINKS)):
-        return DoublyRobust(*given)
-    has_many = model.outcome.n_nodes(unit) > FEW_NODES and not model.likelihood.integrates
-    by_node = has_many and _by_indices(model) and allows(model, Path.NODE_BY_NODE)
-    return NodeByNode(*given) if by_node else ThroughLinks(*given)
+    through_links = model.outcome.has_masses_of_its_density and allows(model, Path.LINKS)
+    return ThroughLinks(*given) if through_links else DoublyRobust(*given)
 
 
 def derivatives_for(model: BoundModel, doubly_robust: bool) -> Derivatives:
     """A user's closed form reads theta itself, and not only the indices."""
     is_closed = doubly_robust and model.outcome is not None and model.outcome.expected is not None
-    return IndexDerivatives() if _by_indices(model) and not is_closed else Derivatives()
+    by_indices = isinstance(model.likelihood, IndexModel) and allows(model, Path.INDICES)
+    return IndexDerivatives() if by_indices and not is_closed else Derivatives()
 
 
 def may_take_one_step(model: BoundModel) -> bool:
@@ -70,7 +66,3 @@ def tables_pay(model: BoundModel, p: int, method: Method, n_candidates: int) -> 
     """For a quadratic objective: tables cost p^4 a row once, and a candidate p^2 a row without."""
     worthwhile = p <= 40 and n_candidates >= max(16, p**2 / 8)
     return worthwhile and not method.small_sample and allows(model, Path.TABLES)
-
-
-def _by_indices(model: BoundModel) -> bool:
-    return isinstance(model.likelihood, IndexModel) and allows(model, Path.INDICES)

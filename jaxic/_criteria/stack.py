@@ -58,8 +58,8 @@ class Stack(NamedTuple):
         return self.objective.value(point, row.unit, row.terms, self.beta)
 
     def unit_score(self, point: Vector, row: WeightedUnits) -> Vector:
-        """m_i."""
-        return self.objective.score(point, row, self.beta)
+        """m_i, the gradient of the unit's share."""
+        return jax.grad(self.unit_objective)(point, row)
 
     def unit_curvature(self, point: Vector, row: WeightedUnits) -> Matrix:
         """J_i, the part of J that one draw of the row contributes."""

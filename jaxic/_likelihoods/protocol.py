@@ -39,8 +39,6 @@ class AbstractLikelihood(Node, abc.ABC):
     not_a_log_likelihood: str | None = None
     # Whether it is known to have no kink, which spares the check.
     is_smooth = False
-    # Whether the loss holds an integral of its own.
-    integrates = False
     nodes = 0
 
     @property

@@ -97,11 +97,6 @@ class RobustModel(IndexModel):
         self.power, self.combine = power, combine
 
     @property
-    def integrates(self) -> bool:  # type: ignore[override]
-        typical = self.at_typical(jnp.float64(0))
-        return self.support is None or not quadrature.is_normal(typical, self.support)
-
-    @property
     def plain(self) -> IndexModel:
         functions = (self.log_f, self.mean_function, self.start_eta)
         settings = (self.indices, self.extra, self.support, self.nodes)

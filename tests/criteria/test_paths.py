@@ -18,7 +18,6 @@ CASES = {
     Path.TABLES: LINEAR,
     Path.INDICES: (*COUNTS[:2], {"small_sample": "loo"}),
     Path.MOMENTS: (jaxic.Gaussian("estimate"), None, {}),
-    Path.NODE_BY_NODE: COSTS,
     Path.LINKS: COSTS,
     Path.SHARED_NODES: VISITS,
     "shared products": COUNTS,

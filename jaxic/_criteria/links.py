@@ -1,4 +1,4 @@
-"""The doubly robust objective where g has many nodes, arranged to pass over them seldom."""
+"""The cross-derivatives of the doubly robust objective, where g is a sum over many nodes."""
 
 import math
 from collections.abc import Callable
@@ -10,14 +10,10 @@ from jax.flatten_util import ravel_pytree
 
 from jaxic._base.types import PerArm, PerRow, PyTree, Scalar, Vector
 from jaxic._criteria.doubly_robust import DoublyRobust, multipliers
-from jaxic._criteria.index import indices_of, loss_at
-from jaxic._criteria.objective import Differentiate, Terms
+from jaxic._criteria.objective import Terms
 from jaxic._criteria.stack import Stack, WeightedUnits
 from jaxic._data.units import Units
-from jaxic._runtime.sums import sum_together
 from jaxic._weighting.protocol import Params
-
-_MOST_WRITTEN_OUT = 6
 
 
 class ThroughLinks(DoublyRobust):
@@ -68,48 +64,8 @@ class ThroughLinks(DoublyRobust):
 
             # A link moves each log-mass by its score there, less the mean that normalises them.
             moved = terms.masses * jax.vmap(jax.grad(log_p), (None, 0), 1)(links, nodes)
-            sums = self._summed(point, x, unit, nodes, jnp.vstack([terms.masses, moved]))
+            backward = jax.vjp(lambda u: jax.vmap(self.loss(u, x, unit))(nodes), point)[1]
+            (sums,) = jax.vmap(backward)(jnp.vstack([terms.masses, moved]))
             return sums[0], sums[1:] - jnp.outer(moved.sum(1), sums[0])
 
         return jax.vmap(of_arm)(unit.x, unit.all_arms, terms)
-
-    def _summed(self, point: Vector, x: Array, unit: Units, nodes: Array, weights: Array) -> Array:
-        """The gradients of the loss at the nodes, added up with each row of `weights`."""
-        backward = jax.vjp(lambda u: jax.vmap(self.loss(u, x, unit))(nodes), point)[1]
-        return jax.vmap(backward)(weights)[0]
-
-
-class NodeByNode(ThroughLinks):
-    """For a `Family`: the loss is differentiated in its indices at each node, and then summed.
-
-    The sum is then one loop, and nothing is kept for each node.
-    """
-
-    def values_held(self, terms: Terms) -> int:
-        return 1
-
-    def row_derivatives(self, of: Differentiate, y: Array, terms: Terms, mask: Scalar) -> PyTree:
-        at = jax.jit(lambda y: of(lambda loss: loss(y)))
-        at_nodes = jax.vmap(at)(self.points(terms))
-        expected = sum_together(jax.tree.map(lambda part: terms.masses * part, at_nodes))
-        return jax.tree.map(
-            lambda own, g: mask * (terms.own * own + terms.augmenting * g), at(y), expected
-        )
-
-    def score(self, point: Vector, row: WeightedUnits, beta: PyTree) -> Vector:
-        own = row.weight * jax.grad(self.own_loss)(point, row.unit)
-        return own + row.terms.augmenting @ self.expected_scores(point, row.unit, row.terms, beta)
-
-    def expected_scores(self, point: Vector, unit: Units, terms: Terms, beta: PyTree) -> PerArm:
-        def of_arm(x: Array, terms: Terms) -> Vector:
-            return self._summed(point, x, unit, self.points(terms), terms.masses[None])[0]
-
-        return jax.vmap(of_arm)(unit.x, terms)
-
-    def _summed(self, point: Vector, x: Array, unit: Units, nodes: Array, weights: Array) -> Array:
-        if len(weights) > _MOST_WRITTEN_OUT:
-            return super()._summed(point, x, unit, nodes, weights)
-        scalars, to_point = jax.vjp(lambda u: indices_of(self, u, x), point)
-        slopes = jax.vmap(lambda y: jax.grad(lambda s: loss_at(self, s, unit)(y))(scalars))(nodes)
-        sums = sum_together([[row * slope for slope in slopes] for row in weights])
-        return jnp.stack([to_point(each)[0] for each in sums])
