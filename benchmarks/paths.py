@@ -47,7 +47,7 @@ JOBS: dict[str, tuple[Callable[[], None], tuple[Path, ...]]] = {
     Path.INDICES: (lambda: _search(jaxic.Binomial(), 64_000, 256), ()),
     "shared products": (lambda: _search(jaxic.Binomial(), 64_000, 2048), ()),
     "low-rank step": (lambda: _search(jaxic.Binomial(), 20_000, 128, small_sample="loo"), ()),
-    Path.MOMENTS: (lambda: _search(jaxic.Poisson(), 16_000, 256), ()),
+    Path.MOMENTS: (lambda: _search(jaxic.Poisson(), 64_000, 256), ()),
     Path.LINKS: (lambda: _search(jaxic.Gamma(), 4_000, 32), ()),
     Path.SHARED_NODES: (lambda: _search(jaxic.NegativeBinomial(), 2_000, 32), ()),
     "padding": (lambda: _edits(4), ()),

@@ -17,7 +17,6 @@ from jax.typing import ArrayLike
 
 from jaxic._engine.structure import degree
 from jaxic._likelihoods.support import REAL, Continuous, Counts, Finite, Support
-from jaxic._runtime.sums import sum_together
 
 LogDensity: TypeAlias = Callable[[Array], Array]
 
@@ -175,10 +174,10 @@ def accuracy(
         y, log_mass = rule(log_p, support, grid, nodes, shifted)
         top, values = jnp.max(log_mass), jax.vmap(integrand, out_axes=1)(y)
         mass = jnp.exp(log_mass - top)
-        total, sums = sum_together([mass, [*(mass * values)]])
-        mean = jnp.stack(sums) / total
-        squares = sum_together([*(mass * (values - mean[:, None]) ** 2)])
-        spread = jnp.sqrt(jnp.stack(squares) / total) + 1e-6 * jnp.abs(mean) + 1e-12
+        total = mass.sum()
+        mean = jnp.sum(mass * values, axis=1) / total
+        squares = jnp.sum(mass * (values - mean[:, None]) ** 2, axis=1)
+        spread = jnp.sqrt(squares / total) + 1e-6 * jnp.abs(mean) + 1e-12
         ends = (mass[k] / total * jnp.abs(values[:, k] - mean) / spread for k in (0, nodes - 1))
         return top + jnp.log(total), mean, spread, *ends
 
@@ -254,7 +253,7 @@ def _locate(log_mass: Callable[..., Array], near: Array) -> tuple[Array, Array]:
         centre, scale, count, _ = state
         logs = log_mass(centre, scale, u)
         mass = jnp.exp(logs - logs.max())
-        total, first, second = sum_together([mass, mass * u, mass * u**2])
+        total, first, second = mass.sum(), jnp.sum(mass * u), jnp.sum(mass * u**2)
         middle = first / total
         width = jnp.sqrt(jnp.maximum(second / total - middle**2, (u[1] - u[0]) ** 2 / 9))
         sinh, cosh = _hyperbolic(middle)
