@@ -35,12 +35,11 @@ def ipwic(
 ) -> Score:
     """The inverse-probability-weighted criterion. It needs a right propensity model.
 
-    It is a pure function, for your own `jit`, `vmap` and `grad`, and needs JAX's x64 mode.
-
     Returns
     -------
     Score
         Of JAX arrays. A fit that fails has an infinite value, and says why in its `status`.
+        The function is pure, for your own `jit`, `vmap` and `grad`, and needs JAX's x64 mode.
     """
     return _criterion(checked_method("ipwic", None, risk, small_sample), model, data, mask)
 
@@ -56,12 +55,11 @@ def dric(
 ) -> Score:
     """The doubly robust criterion: the doubly robust estimate, scored by the weighted loss.
 
-    It is a pure function, for your own `jit`, `vmap` and `grad`, and needs JAX's x64 mode.
-
     Returns
     -------
     Score
         Of JAX arrays. A fit that fails has an infinite value, and says why in its `status`.
+        The function is pure, for your own `jit`, `vmap` and `grad`, and needs JAX's x64 mode.
     """
     return _criterion(checked_method("dric", None, risk, small_sample), model, data, mask)
 
@@ -74,12 +72,11 @@ def adric(
 
     This criterion is the project's own, and has not been peer reviewed.
 
-    It is a pure function, for your own `jit`, `vmap` and `grad`, and needs JAX's x64 mode.
-
     Returns
     -------
     Score
         Of JAX arrays. A fit that fails has an infinite value, and says why in its `status`.
+        The function is pure, for your own `jit`, `vmap` and `grad`, and needs JAX's x64 mode.
     """
     return _criterion(checked_method("adric", small_sample=small_sample), model, data, mask)
 
@@ -97,12 +94,11 @@ def qicw(
 
     It is there for comparison.
 
-    It is a pure function, for your own `jit`, `vmap` and `grad`, and needs JAX's x64 mode.
-
     Returns
     -------
     Score
         Of JAX arrays. A fit that fails has an infinite value, and says why in its `status`.
+        The function is pure, for your own `jit`, `vmap` and `grad`, and needs JAX's x64 mode.
     """
     return _criterion(checked_method("qicw", estimator, risk), model, data, mask)
 

@@ -1,6 +1,5 @@
 """The cross-derivatives of the doubly robust objective, where g is a sum over many nodes."""
 
-import math
 from collections.abc import Callable
 
 import jax
@@ -22,9 +21,6 @@ class ThroughLinks(DoublyRobust):
     Those parameters reach m_i through three things only: its weight, the multipliers of g, and the
     outcome model's links. So m_i is differentiated in these, and the chain rule does the rest.
     """
-
-    def values_held(self, terms: Terms) -> int:
-        return math.prod(terms.masses.shape[1:])
 
     def summed_scores(
         self, stack: Stack, point: Vector, rows: WeightedUnits, row_mask: PerRow

@@ -89,6 +89,5 @@ def _fit_outcome(
         return NuisanceFit(block, status)
     errors = jax.vmap(lambda unit: loss.accuracy(density(block.params, unit)).error)(units)
     inaccurate = jnp.average(errors, weights=units.weight) > quadrature.TOLERANCE
-    return NuisanceFit(
-        block, first_status((inaccurate, Status.INACCURATE_QUADRATURE), (True, status))
-    )
+    status = first_status((inaccurate, Status.INACCURATE_QUADRATURE), (True, status))
+    return NuisanceFit(block, status)

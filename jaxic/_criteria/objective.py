@@ -83,10 +83,6 @@ class Objective(Node, abc.ABC):
 
         return functools.partial(jax.grad(summed), point)
 
-    def values_held(self, terms: Terms) -> int:
-        """At how many outcomes a pass over the rows keeps each unit's derivatives."""
-        return 1
-
     def needs_quadrature(self, beta: PyTree, units: Units, augmented: bool) -> bool:
         """Whether a grid must be placed. `augmented` says that the objective is itself scored."""
         return False

@@ -58,10 +58,8 @@ def scored(stack: Stack, method: Method, point: Vector, row: WeightedUnits) -> S
     """r_i: the weighted log-likelihood, or for ADRIC the doubly robust objective."""
     if method.augmented:
         return stack.unit_objective(point, row)
-    if method.risk == "observed":
-        weight = stack.weights(stack.nuisance.params, row).observed
-    else:
-        weight = row.weight
+    is_observed = method.risk == "observed"
+    weight = stack.weights(stack.nuisance.params, row).observed if is_observed else row.weight
     return weight * stack.objective.own_loss(point, row.unit)
 
 

@@ -17,6 +17,7 @@ from jaxic._likelihoods.quadrature import Grid
 from jaxic._models.binding import BoundModel
 from jaxic._runtime import device
 from jaxic._runtime.blocks import sum_blocks
+from jaxic._runtime.functions import size_of
 from jaxic._weighting.protocol import Params, Weights
 
 Cross: TypeAlias = dict[str, Array]  # by the name of the nuisance block
@@ -96,9 +97,9 @@ class Stack(NamedTuple):
 
     def block_rows(self, batch: int, by_index: bool = False, squared: bool = False) -> int:
         """How many rows to take at a time, when `batch` points are evaluated together."""
-        p, nodes = len(self.objective.basis.to_params), self.objective.values_held(self.rows.terms)
-        width = device.current().row_bytes(p, nodes, squared)
-        return device.current().block_rows(len(self.rows.weight), batch, nodes, width, by_index)
+        here, n, p = device.current(), len(self.rows.weight), len(self.objective.basis.to_params)
+        nodes = max(1, size_of(self.rows.terms.masses) // n)
+        return here.block_rows(n, batch, nodes, here.row_bytes(p, nodes, squared), by_index)
 
     def local(self, point: Vector, batch: int = 1) -> Local:
         return self.derivatives.local(self, point, batch)

@@ -5,6 +5,7 @@ Each unit's scores are then affine in theta, so every sum in the rule is a quadr
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -53,16 +54,13 @@ def tabulate(stack: Stack, method: Method, centre: Vector, covariance: bool) -> 
     """The rule's sums as polynomials in theta - `centre`. The meat's only with `covariance`."""
     cross = _affine(stack.cross_derivatives, centre)
 
-    def shares(point: Vector, row: WeightedUnits) -> tuple[Array, Array, Array]:
+    def shares(row: WeightedUnits, point: Vector) -> tuple[Array, Array, Array]:
         terms = jnp.concatenate([jnp.ones(1), point - centre])
         at_point = {name: table @ terms for name, table in cross.items()}
-        unit = unit_shares(stack, method, point, at_point, jnp.eye(len(point)), row)
-        return unit.scored, unit.slope, unit.corrected
+        return unit_shares(stack, method, point, at_point, jnp.eye(len(point)), row)[:3]
 
     def block(rows: WeightedUnits, row_mask: PerRow) -> tuple[PyTree, PyTree]:
-        scored, slope, corrected = jax.vmap(lambda row: _affine(lambda u: shares(u, row), centre))(
-            rows
-        )
+        scored, slope, corrected = jax.vmap(lambda row: _affine(partial(shares, row), centre))(rows)
         bend = jnp.tensordot(row_mask, slope, 1)[:, 1:]
         return (row_mask @ scored, bend), [per_draw(v, rows, row_mask) for v in (slope, corrected)]
 
@@ -71,9 +69,8 @@ def tabulate(stack: Stack, method: Method, centre: Vector, covariance: bool) -> 
         meat = jnp.tensordot(corrected, corrected, (0, 0)) if covariance else None
         return jnp.tensordot(slope, corrected, (0, 0)), meat
 
-    (scored, bend), (optimism, meat) = sum_draws(
-        block, products, stack.rows, stack.rows.unit.clusters
-    )
+    clusters = stack.rows.unit.clusters
+    (scored, bend), (optimism, meat) = sum_draws(block, products, stack.rows, clusters)
     if method.augmented:
         bend = -stack.local(centre).curvature
     form = jnp.zeros((len(scored),) * 2).at[0].set(scored).at[1:, 1:].set(bend / 2)

@@ -54,10 +54,8 @@ def compiled(
 
 def _has_jaxs_own_cache() -> bool:
     """A program that comes from that cache runs, but is serialised without its machine code."""
-    values = jax.config.values
-    return bool(
-        values.get("jax_compilation_cache_dir") and values.get("jax_enable_compilation_cache")
-    )
+    names = ("jax_compilation_cache_dir", "jax_enable_compilation_cache")
+    return all(map(jax.config.values.get, names))
 
 
 def stored(key: str) -> Executable | None:

@@ -180,9 +180,8 @@ def _array(value: Any) -> str:
 
 def _hides_code(value: Any) -> bool:
     """Whether it wraps a function, of which its `repr` would show only the name."""
-    return any(
-        callable(part) and not isinstance(part, type) for part in _attributes(value).values()
-    )
+    parts = _attributes(value).values()
+    return any(callable(part) and not isinstance(part, type) for part in parts)
 
 
 def _attributes(value: Any) -> dict[str, Any]:

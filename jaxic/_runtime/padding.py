@@ -19,11 +19,11 @@ def with_rows(rows: PyTree, size: int) -> PyTree:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[np.arange(size) % len(leaf)], rows)
 
 
-def with_columns(array: np.ndarray | jax.Array, size: int) -> Any:
-    """Filled out with zeros along the last axis."""
-    wider = np.zeros((*array.shape[:-1], size), array.dtype)
-    wider[..., : array.shape[-1]] = array
-    return wider
+def with_columns(array: np.ndarray | jax.Array | None, size: int) -> Any:
+    """Filled out with zeros along the last axis, if there is an array."""
+    if array is None:
+        return None
+    return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, size - array.shape[-1])])
 
 
 def presence(rows: PyTree) -> Present | None:

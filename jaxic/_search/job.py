@@ -99,7 +99,9 @@ def job_for(
     if not work.fixed_widths:
         free = model.likelihood.over_theta(np.arange(sizes.design) < units.x.shape[-1])
         weighting, units = model.weighting.widened(units, sizes.weighting)
-        model, units = model._replace(weighting=weighting), _with_columns(units, sizes)
+        # Columns of zeros change no regression's fitted values.
+        x, z = map(padding.with_columns, (units.x, units.outcome_z), (sizes.design, sizes.outcome))
+        model, units = model._replace(weighting=weighting), units._replace(x=x, outcome_z=z)
     present = np.arange(sizes.rows) < n
     units = padding.with_rows(units, sizes.rows)
     units = units._replace(weight=units.weight * present, present=padding.Present(present))
@@ -126,11 +128,7 @@ def _n_parameters(model: BoundModel, units: Units) -> int:
 def _work(model: BoundModel, units: Units, method: Method, candidates: int, repeats: int) -> Work:
     likelihood, outcome, n = model.likelihood, model.outcome, len(units.y)
     width = model.weighting.width(units)
-    has_fixed_widths = (
-        width is None
-        or not likelihood.ignores_zero_columns
-        or not (outcome is None or outcome.ignores_zero_columns)
-    )
+    widens = all(part.ignores_zero_columns for part in (likelihood, outcome) if part is not None)
     columns = (size_of(units.z) // n if width is None else width, size_of(units.outcome_z) // n)
     points = units.n_arms if method.doubly_robust else 1
     if outcome is not None and _degrees(model, units).of_score_in_y > 2:
@@ -142,15 +140,7 @@ def _work(model: BoundModel, units: Units, method: Method, candidates: int, repe
         is_tabulated(model, units, method, candidates),
         points,
         repeats,
-        has_fixed_widths,
+        width is None or not widens,
         n if method.leaves_one_out and units.cluster is not None else 0,
         max(1, _n_parameters(model, units) // likelihood.n_masked(units)),
     )
-
-
-def _with_columns(units: Units, sizes: Sizes) -> Units:
-    """With columns of zeros, which change no regression's fitted values."""
-    units = units._replace(x=padding.with_columns(units.x, sizes.design))
-    if units.outcome_z is None:
-        return units
-    return units._replace(outcome_z=padding.with_columns(units.outcome_z, sizes.outcome))

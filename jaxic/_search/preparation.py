@@ -128,11 +128,10 @@ def raise_for_failure(prepared: Prepared) -> None:
         raise FitError(f"{likelihood} failed at its start values: {Status.NON_FINITE.message}.")
     if (status := Status(int(problem.status))) == Status.NOT_SMOOTH:
         raise FitError(f"{likelihood} is not smooth: {status.message}.")
-    if status and (limit := _outcome_limit(prepared)):
-        raise FitError(f"{titles['outcome']} failed: {limit}.")
     if status:
-        owner = titles["outcome"] or likelihood
-        raise FitError(f"{owner} could not be integrated: {status.message}.")
+        limit = _outcome_limit(prepared)
+        cause = f"failed: {limit}" if limit else f"could not be integrated: {status.message}"
+        raise FitError(f"{titles['outcome'] or likelihood} {cause}.")
 
 
 def largest_limit(prepared: Prepared) -> str | None:
