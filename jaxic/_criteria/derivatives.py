@@ -21,9 +21,8 @@ StepWithout: TypeAlias = Callable[["WeightedUnits", Vector], tuple[Vector, Scala
 class Derivatives(Node):
     def local(self, stack: "Stack", point: Vector, batch: int) -> Local:
         """The summed objective, its gradient and J. `batch` points are evaluated together."""
-        return local_objective(
-            stack.unit_objective, point, stack.rows, jnp.ones(len(stack.rows.weight))
-        )
+        ones = jnp.ones(len(stack.rows.weight))
+        return local_objective(stack.unit_objective, point, stack.rows, ones)
 
     def masked(self, stack: "Stack", start: Vector, mask: Vector) -> tuple["Stack", Vector]:
         """The stack and start values of the candidate `mask`.

@@ -35,6 +35,7 @@ class DoublyRobust(Objective):
     shared_nodes: SharedNodes | None  # if all units have the same nodes
 
     _traced = (*Objective._traced, "shared_nodes")
+    _own_in_g = 0.0  # the multiple of loss(y) that `Terms.own` holds on behalf of g
 
     @property
     def outcome(self) -> AbstractOutcome:
@@ -78,7 +79,8 @@ class DoublyRobust(Objective):
     def expected_scores(self, point: Vector, unit: Units, terms: Terms, beta: PyTree) -> PerArm:
         """The gradient of each arm's g, (H, p)."""
         of_arm = functools.partial(jax.grad(self.arm_value), point, unit, beta)
-        g_alone = terms._replace(own=jnp.zeros_like(terms.own), augmenting=jnp.ones_like(terms.own))
+        ones = jnp.ones_like(terms.own)
+        g_alone = terms._replace(own=self._own_in_g * ones, augmenting=ones)
         return jax.vmap(of_arm)(unit.x, g_alone, unit.all_arms)
 
     def integrands(self, point: Vector, x: Array, unit: Units, augmented: bool) -> list[Loss]:
@@ -120,6 +122,7 @@ class ByMoments(DoublyRobust):
     """
 
     degree: int
+    _own_in_g = 1.0  # the series starts with loss(y), which makes `own` d in place of w
 
     def terms(self, weights: Weights, beta: PyTree, unit: Units, grids: Grid | None) -> Terms:
         def of_arm(x: Array, arm: Scalar, grid: Grid | None) -> tuple[Array, Array]:
@@ -132,7 +135,8 @@ class ByMoments(DoublyRobust):
                 return jax.lax.stop_gradient(mean), (mean - unit.y)[None]
             return unit.y, jnp.stack([mean - unit.y, (variance + (mean - unit.y) ** 2) / 2])
 
-        return Terms(*multipliers(weights, unit), *jax.vmap(of_arm)(unit.x, unit.all_arms, grids))
+        series = jax.vmap(of_arm)(unit.x, unit.all_arms, grids)
+        return Terms(weights.arms, multipliers(weights, unit)[1], *series)
 
     def _closed_moments(self, beta: PyTree, unit: Units, x: Array, arm: Scalar) -> PyTree:
         """The outcome model's mean and variance, or None if those needed take an integral."""
@@ -144,8 +148,7 @@ class ByMoments(DoublyRobust):
         return quadrature.normal_moments(log_p, unit.y) if is_normal else None
 
     def row_value(self, loss: Loss, y: Array, terms: Terms) -> Scalar:
-        # The series is taken about the unit's outcome, so g's first term is the loss there.
-        value = (terms.own + terms.augmenting) * loss(y)
+        value = terms.own * loss(y)
         for order in range(self.degree):
             loss = functools.partial(_slope, loss)
             value += terms.augmenting * terms.masses[order] * loss(terms.points)

@@ -8,7 +8,7 @@ import os
 import threading
 from collections.abc import Hashable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -121,8 +121,7 @@ def _executable(variant: _Variant, unusable: Executable | None = None) -> Execut
                 key = _key(variant)
                 found = executables.stored(key) if key and unusable is None else None
                 found = _EXECUTABLES[variant] = found or _compiled(variant, key)
-    assert found is not None
-    return found
+    return cast(Executable, found)
 
 
 def program(*static: int) -> Function:

@@ -130,9 +130,8 @@ def free_matrices(prepared: Prepared, mask: np.ndarray) -> Matrices:
     if status := Status(int(solution.status)):
         raise FitError(f"The candidate could not be fitted: {status.message}.")
     whole = to_numpy(paper_matrices(prepared.problem, prepared.job.method, solution))
-    square = np.ix_(mask, mask)
-    cuts: dict[str, Any] = {"A": square, "B": square, "D1": square, "Lambda1": np.s_[:, mask]}
-    cuts |= dict.fromkeys(("Lambda2", "C1", "C2"), mask)
+    cuts: dict[str, Any] = dict.fromkeys(("A", "B", "D1"), np.ix_(mask, mask))
+    cuts |= dict.fromkeys(("Lambda2", "C1", "C2"), mask) | {"Lambda1": np.s_[:, mask]}
     present = {name: cut for name, cut in cuts.items() if getattr(whole, name) is not None}
     return whole._replace(**{name: getattr(whole, name)[cut] for name, cut in present.items()})
 
@@ -142,9 +141,8 @@ def _bound(
 ) -> tuple[BoundModel, Units, np.ndarray]:
     bound, units = bind(model, data, method)
     if is_traced((bound, units, masks)):
-        raise InputError(
-            f"This call runs on the host. Under jit or vmap, use jaxic.{method.criterion}."
-        )
+        pure = f"jaxic.{method.criterion}"
+        raise InputError(f"This call runs on the host. Under jit or vmap, use {pure}.")
     if masks is None and not batched:
         masks = np.ones(bound.likelihood.n_masked(units), bool)
     return bound, units, flat_masks(bound, units, masks, batched=batched)
