@@ -148,7 +148,7 @@ class Design(abc.ABC):
         self.cautions += filter(None, found)
 
     def read_formula(
-        self, reading: Reading, table: Table, rows: pd.DataFrame = slice(None)
+        self, reading: Reading, table: Table, rows: np.ndarray | slice = slice(None)
     ) -> np.ndarray:
         """Set `regressors` and `factor`. Returns x, with each row's own treatment.
 

@@ -141,7 +141,7 @@ class TimedHistory(LongData):
         models.add_staying("censoring", matrix, top, self.dropout.decisions, delayed=True)
 
     def read_formula(
-        self, reading: Reading, table: Table, rows: pd.DataFrame = slice(None)
+        self, reading: Reading, table: Table, rows: np.ndarray | slice = slice(None)
     ) -> np.ndarray:
         """The baseline's steps take the place of the intercept, and of every term in time alone."""
         if not self.request.baseline:
@@ -229,7 +229,7 @@ class TimedHistory(LongData):
         }
         return {name: self.spells_of(rows, weights[rows]) for name, rows in follows.items()}
 
-    def spells_of(self, rows: pd.DataFrame, weights: np.ndarray) -> Spells:
+    def spells_of(self, rows: np.ndarray | slice, weights: np.ndarray) -> Spells:
         own = self.follow_up
         return Spells(own.begin[rows], own.end[rows], self.response.y[rows, :-1], weights)
 
