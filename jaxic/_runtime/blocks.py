@@ -109,9 +109,8 @@ def sum_draws(
     values added up within some draws, then rows of zeros, and returns sums.
     """
     if clusters is not None and _layout(rows, limit).blocks > 1:
-        return over_clusters(function, lambda draws: (finish(draws), None), rows, clusters, limit)[
-            0
-        ]
+        sums, _ = over_clusters(function, lambda part: (finish(part), None), rows, clusters, limit)
+        return sums
 
     def whole(block: Rows, row_mask: PerRow) -> tuple[Sums, Finished]:
         sums, values = function(block, row_mask)
