@@ -112,3 +112,9 @@ def closed_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture
+def lifelines():
+    """It holds pandas below 3, so the `test` extra leaves it out of the newest Pythons."""
+    return pytest.importorskip("lifelines")

@@ -104,12 +104,14 @@ def assert_same_fit(found, expected, rtol=1e-8):
 
 def said_by(call):
     """The text of its warnings, and of any refusal."""
+    refusal = []
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
             call()
         except jaxic.JaxicError as error:
-            return " ".join([*(str(each.message) for each in caught), str(error)])
-    return " ".join(str(each.message) for each in caught)
+            refusal = [str(error)]
+    own = [str(each.message) for each in caught if each.category is jaxic.JaxicWarning]
+    return " ".join(own + refusal)
 
 
 def history_references(timed):

@@ -36,7 +36,7 @@ from jaxic._likelihoods.known import KnownOutcome
 from jaxic._likelihoods.outcome import Outcome
 from jaxic._runtime.precision import in_float64
 from jaxic._search.job import job_for
-from jaxic._search.scorer import Scorer
+from jaxic._search.scorer import Scorer, negative_penalties
 from jaxic._search.strategies import Listed, Plan, plan_for
 from jaxic._weighting.classes import Propensity
 from jaxic._weighting.factors import Density
@@ -115,6 +115,8 @@ def fit(
     fitted, prepared = fit_what_is_shared(analysis, job, lambda _: None)
     mask = np.ones(len(fitted.parameter_names()), bool)
     candidate = chosen(fitted, prepared, mask, prepared.largest, formula)
+    if caution := negative_penalties(np.array([candidate.score.penalty]), analysis.method):
+        warn(caution)
     return Fit(candidate, formula, spaces.optional_names(fitted.design))
 
 
@@ -224,6 +226,8 @@ def select(
         raise FitError(f"Every candidate failed. In the smallest, {failure(fitted, mask, status)}.")
     best = _formula_of(design, plan, mask)
     candidate = chosen(fitted, prepared, mask, scorer.solution(mask), best)
+    if caution := negative_penalties(table["penalty"].to_numpy(), analysis.method):
+        warn(caution)
     if unfinished := (table["status"] == Status.NOT_CONVERGED).sum():
         warn(f"{unfinished:,} candidates are unranked: {Status.NOT_CONVERGED.message}.")
     return Selection(table, Fit(candidate, best, table["terms"].iloc[0]), plan, fitted)

@@ -7,6 +7,9 @@ import numpy as np
 from jaxic._analysis.agreement import LEVEL
 from jaxic._analysis.averages import residuals
 from jaxic._analysis.shared import FittedAnalysis
+from jaxic._designs.design import NuisanceModel
+from jaxic._engine import rank
+from jaxic._models.regressions import no_intercept
 
 
 def concerns(
@@ -16,6 +19,7 @@ def concerns(
     found = [
         *analysis.separations,
         *design.cautions,
+        *filter(None, [_no_intercept(design.nuisance_models)]),
         *(analysis.learned.cautions if analysis.learned else ()),
     ]
     of_weights = design.concerns(
@@ -25,6 +29,14 @@ def concerns(
     if analysis.method.criterion != "qicw":
         others.append(_few_carry_the_penalty(analysis, penalty_shares))
     return [*found, *filter(None, others)]
+
+
+def _no_intercept(models: list[NuisanceModel]) -> str | None:
+    for model in models:
+        if model.matrix and not rank.spans_a_constant(model.matrix.values, model.rows):
+            subject = f"the {model.block.rstrip('0123456789').replace('_', ' ')} model"
+            return no_intercept(subject, "Remove the '0 +' or '- 1' from its terms")
+    return None
 
 
 def _disagreement(analysis: FittedAnalysis) -> str | None:
@@ -69,7 +81,9 @@ def _few_carry_the_penalty(analysis: FittedAnalysis, shares: np.ndarray) -> str 
     advice = ", and use small_sample='loo', which allows for them" * (
         not analysis.method.leaves_one_out
     )
+    share = each[top].sum() / shares.sum()  # other draws' parts may be negative
+    amount = f"{share:.0%} of the" if share <= 1 else "more than the whole"
     return (
-        f"Three of {frequency.sum():,.0f} {kind} carry {each[top].sum() / shares.sum():.0%} of the "
+        f"Three of {frequency.sum():,.0f} {kind} carry {amount} "
         f"penalty ({kind} {who}), so it is unstable. Check their outcomes and weights{advice}."
     )

@@ -13,7 +13,6 @@ from jaxic._base.choices import CONTRASTS
 from jaxic._base.errors import InputError, check_between, check_choice, listing, warn
 from jaxic._designs.design import Scenarios
 from jaxic._designs.measures import Measure
-from jaxic._likelihoods.support import Continuous, Counts
 from jaxic._tables import columns
 
 MAX_SUBGROUPS = 50
@@ -100,18 +99,6 @@ def warn_of_alike_subgroups(
             f"The fitted model has one effect for all, so the subgroups of {name!r} are equal by "
             f"construction. {remedy}"
         )
-
-
-def mean_range(analysis: FittedAnalysis) -> tuple[float, float]:
-    family = analysis.family
-    if family.traits.mean_range or family.support is None:
-        return family.traits.mean_range or (-np.inf, np.inf)
-    if isinstance(family.support, Counts):
-        return 0, np.inf
-    if isinstance(family.support, Continuous):
-        ends = (family.support.low, family.support.high, *family.support.masses)
-        return min(ends), max(ends)
-    return float(np.min(family.support.values)), float(np.max(family.support.values))
 
 
 def mean_figures(

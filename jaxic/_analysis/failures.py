@@ -6,7 +6,7 @@ import numpy as np
 from jaxic._analysis.shared import FittedAnalysis
 from jaxic._base.method import checked_method
 from jaxic._base.status import Status
-from jaxic._formulas import rank
+from jaxic._engine import rank
 from jaxic._runtime.dataflow import branches_on
 from jaxic._runtime.trees import one_row
 from jaxic._search.job import job_for
@@ -31,9 +31,7 @@ def failure(analysis: FittedAnalysis, mask: np.ndarray, status: Status) -> str |
         return None
     if analysis.limit:
         return analysis.limit
-    if status in _UNBOUNDED and (
-        limit := analysis.design.why_infinite(analysis.family.traits.mean_range or (0, 1))
-    ):
+    if status in _UNBOUNDED and (limit := analysis.design.why_infinite(_limits(analysis))):
         return limit
     if status in _UNBOUNDED and analysis.method.doubly_robust and _fits_by_weights(analysis, mask):
         return OUT_OF_RANGE
@@ -45,6 +43,11 @@ def failure(analysis: FittedAnalysis, mask: np.ndarray, status: Status) -> str |
     if status in _UNBOUNDED and analysis.design.response.family.name.startswith("binomial("):
         return "a fitted risk would leave the range from 0 to 1; use fewer terms, or the logit link"
     return status.message
+
+
+def _limits(analysis: FittedAnalysis) -> tuple[float, float]:
+    limits = analysis.design.response.kind.limits
+    return limits if np.isfinite(limits).any() else (0, 1)
 
 
 def _fits_by_weights(analysis: FittedAnalysis, mask: np.ndarray) -> bool:

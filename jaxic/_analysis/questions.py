@@ -60,7 +60,7 @@ class Question:
         cls, analysis: FittedAnalysis, mask: np.ndarray, times: Times, **options: Any
     ) -> "Question":
         measure = analysis.design.risks(times)
-        if effects.mean_range(analysis)[0] < 0:
+        if analysis.design.response.kind.limits[0] < 0:
             raise InputError(
                 "survival() needs hazards that cannot be negative, as family='binomial' gives."
             )
@@ -85,7 +85,7 @@ class Question:
     def from_fit(self, theta: np.ndarray, influence: np.ndarray) -> pd.DataFrame:
         """With standard errors by the delta method. `influence` is each row's, on theta."""
         averages, contrasts = self._population.averages(theta), self._contrasts
-        limits = self.measure.limits or effects.mean_range(self._analysis)
+        limits = self.measure.limits or self._analysis.design.response.kind.limits
         maps: list[Any] = [
             np.asarray,
             *(contrast.linearised(averages) for contrast in contrasts.values()),

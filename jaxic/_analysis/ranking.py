@@ -8,7 +8,7 @@ import pandas as pd
 from jaxic._analysis.shared import Analysis, FittedAnalysis
 from jaxic._base.status import Status
 from jaxic._criteria.candidate import Score
-from jaxic._formulas import rank
+from jaxic._engine import rank
 from jaxic._search import strategies
 from jaxic._search.job import is_tabulated
 from jaxic._search.scorer import Scorer

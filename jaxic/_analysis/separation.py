@@ -63,7 +63,7 @@ def _cause(design: Design, model: NuisanceModel, nuisance: Nuisance) -> str:
     names = [
         model.matrix.names[j] for j in np.argsort(-reach) if reach[j] > max(5, reach.max() / 3)
     ]
-    if model.block == "outcome" and design.arm_labels:
+    if model.block == "outcome" and design.arm_labels and np.ndim(design.data.outcome_z) == 2:
         arm = np.argmax(np.abs(z @ _coefficients(model, nuisance, z.shape[1]).T).max(0))
         where = f" in arm {design.arm_labels[arm]!r}"
     return where + (f" by {listing(names, 4)}" if names else "")

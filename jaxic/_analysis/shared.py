@@ -83,7 +83,7 @@ class FittedAnalysis(Analysis):
         family, names, categories = (
             self.family,
             self.design.regressors.names,
-            self.design.response.categories,
+            self.design.response.labels,
         )
         extra = family.extra.names[: family.n_extra]
         if family.indices > 1:

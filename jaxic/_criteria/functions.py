@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxic._base.choices import Estimator, Risk, SmallSample
 from jaxic._base.documentation import with_options
+from jaxic._base.errors import warn
 from jaxic._base.method import Method, checked_method
 from jaxic._base.options import OF_ARRAYS, OF_CRITERIA
 from jaxic._base.protocols import Masks
@@ -16,6 +17,7 @@ from jaxic._data.data import Data
 from jaxic._data.units import Units
 from jaxic._models.binding import BoundModel, bind
 from jaxic._models.model import Model
+from jaxic._models.regressions import missing_intercepts
 from jaxic._runtime.compiling import transformable
 from jaxic._runtime.precision import require_x64
 from jaxic._runtime.trees import is_traced
@@ -106,6 +108,8 @@ def qicw(
 def _criterion(method: Method, model: Model, data: Data, mask: Any) -> Score:
     require_x64(method.criterion)
     bound, units = bind(model, data, method)
+    for caution in missing_intercepts(model, data, bound, units):
+        warn(caution)
     if mask is not None:
         mask = flat_masks(bound, units, mask, batched=False)
     bound = bound.with_solver(differentiable=True)

@@ -35,7 +35,7 @@ class Data(Node):
         The design row that each unit would have in every arm, (N, H, p). With a `Density`, (N, p).
     z
         The confounders, (N, s). Your own models may take any pytree of arrays with a row for each
-        unit.
+        unit. The built-in models add an intercept to it.
     weights
         Sampling weights, (N,).
     cluster
@@ -47,9 +47,12 @@ class Data(Node):
     trials
         Passed by keyword to the likelihood and the outcome model, (N,).
     outcome_z
-        What the outcome model sees in place of `z`.
+        What the outcome model sees in place of `z`. For `"regression"` it is the whole design, so
+        it needs a column of ones: (N, r) for a fit in each arm, or (N, H, r), with the row that
+        each unit would have in every arm, for one fit to them all.
     censoring_z
-        What the censoring model sees in place of `z` and the arm.
+        What the censoring model sees in place of `z` and the arm. For a built-in model it is the
+        whole design, so it needs a column of ones.
     frequency
         How many independent units each row stands for, (N,).
     id

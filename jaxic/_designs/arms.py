@@ -12,7 +12,16 @@ from jaxic._base.method import Method
 from jaxic._base.protocols import Treatments
 from jaxic._data.data import Data
 from jaxic._data.units import Units
-from jaxic._designs import arm_checks, arm_options, balance, features, guards, learned, nuisance
+from jaxic._designs import (
+    arm_checks,
+    arm_options,
+    balance,
+    features,
+    guards,
+    learned,
+    nuisance,
+    outcome_model,
+)
 from jaxic._designs.design import Design, Learned, NuisanceModel, Scenarios, Weighted
 from jaxic._designs.reading import Reading
 from jaxic._designs.treatments import read_treatment
@@ -24,6 +33,7 @@ from jaxic._likelihoods.known import KnownOutcome
 from jaxic._likelihoods.outcome import Outcome
 from jaxic._models.model import Model
 from jaxic._tables.arms import ArmLabels
+from jaxic._weighting.arms import target_factors
 
 OUTSIDE_THE_TARGET = " Those rows lie outside the target population."
 
@@ -46,8 +56,10 @@ class ArmsAtOneTime(Design):
         confounders, per_row = self._read_confounders(reading, table), dict(reading.per_row)
         outcome: Any = self._given_outcome(reading)
         if method.doubly_robust and outcome is None:
-            matrix = self._outcome_matrix(reading, table, confounders, x)
-            self.caution(*nuisance.check_each_arm(matrix, arm, reading.frequency * observed, arms))
+            d = target_factors(arm_options.target_of(request.target, arms), len(arms.labels))
+            is_member = np.ones(len(arm), bool) if d is None else d[arm] > 0
+            rows = outcome_model.Rows(arms, arm, reading.frequency * observed, is_member)
+            matrix = self._outcome_matrix(reading, table, confounders, x, rows)
             outcome, per_row["outcome_z"] = "regression", matrix.values
         indicators = {
             f"{arms.column}[{arms.labels[h]}]": arm == h for h in range(1, len(arms.labels))
@@ -106,14 +118,24 @@ class ArmsAtOneTime(Design):
         return given
 
     def _outcome_matrix(
-        self, reading: Reading, table: Table, confounders: Matrix, x: np.ndarray
+        self,
+        reading: Reading,
+        table: Table,
+        confounders: Matrix,
+        x: np.ndarray,
+        rows: outcome_model.Rows,
     ) -> Matrix:
         if (terms := reading.parsed.outcome) is None:
-            matrix = nuisance.default_outcome_matrix(confounders, x, self.regressors.names)
+            matrix = outcome_model.default_columns(confounders, x, self.regressors.names, rows)
         else:
             matrix = nuisance.independent_columns(terms, table, "outcome_model")
-        self.nuisance_models.append(NuisanceModel("outcome", self._outcome_subject, matrix))
+        self.caution(*outcome_model.check_columns(matrix, rows, self.frame.index.tolist()))
+        fitted = outcome_model.as_fitted(matrix, rows.arm)
+        self.nuisance_models.append(NuisanceModel("outcome", self._outcome_subject, fitted))
         return matrix
+
+    def facts(self) -> list[tuple[str, str]]:
+        return [("Outcome", outcome_model.POOLED)] * (np.ndim(self.data.outcome_z) == 3)
 
     @property
     def _outcome_subject(self) -> str:

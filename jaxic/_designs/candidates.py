@@ -8,7 +8,7 @@ from formulaic.parser.types import Term
 from jaxic._base.errors import InputError, unknown
 from jaxic._base.types import Function
 from jaxic._designs.design import Design
-from jaxic._formulas import rank
+from jaxic._engine import rank
 from jaxic._formulas.algebra import INTERCEPT
 from jaxic._formulas.aliases import shown
 from jaxic._formulas.matrices import Encoding

@@ -17,7 +17,7 @@ from jaxic._data.units import Units
 from jaxic._designs.measures import Measure, periods_free, plain_measure
 from jaxic._designs.nuisance import check_rows
 from jaxic._designs.reading import Reading
-from jaxic._formulas import rank
+from jaxic._engine import rank
 from jaxic._formulas.algebra import INTERCEPT, lookup
 from jaxic._formulas.matrices import Matrix, build
 from jaxic._formulas.regressors import Regressors, read_regressors
@@ -80,6 +80,7 @@ class NuisanceModel(NamedTuple):
     matrix: Matrix | None  # its columns, if it is a built-in regression
     if_separated: str = ""  # what a perfect prediction means for the result
     part: tuple[int, int] | None = None  # in a block of several models, its place and their width
+    rows: np.ndarray | None = None  # those that it is fitted to, unless it is all
 
 
 class Learned(NamedTuple):
@@ -194,7 +195,7 @@ class Design(abc.ABC):
 
     def index_labels(self, count: int) -> Sequence[Any]:
         """Of a family's several linear indices. None adds nothing to its parameters' names."""
-        return self.response.categories[1:] if self.response.categories else range(count)
+        return self.response.labels[1:] if self.response.labels else range(count)
 
     def coefficient_table(self, table: pd.DataFrame) -> pd.DataFrame:
         """`Fit.to_frame`, as the summary shows it."""
@@ -324,5 +325,4 @@ def _with_the_first_threshold(terms: list[Term], table: Table) -> list[Term]:
     if INTERCEPT in terms:
         return terms
     x = build(terms, table, "the formula").values
-    is_spanned = x.shape[1] in rank.aliases(rank.triangle(np.column_stack([x, np.ones(len(x))])))
-    return terms if is_spanned else [INTERCEPT, *terms]
+    return terms if rank.spans_a_constant(x) else [INTERCEPT, *terms]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxic._designs.reading import Reading
 from jaxic._designs.treatments import Treatment
-from jaxic._formulas import rank
+from jaxic._engine import rank
 from jaxic._formulas.aliases import called, column_of
 from jaxic._formulas.matrices import Matrix
 from jaxic._formulas.regressors import Regressors

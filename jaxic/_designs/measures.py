@@ -11,7 +11,6 @@ import numpy as np
 from jaxic._base.errors import unknown
 from jaxic._base.protocols import Time
 from jaxic._designs.response import Response
-from jaxic._likelihoods.support import BINARY, as_support
 
 _STEP = 1e-50
 
@@ -152,8 +151,6 @@ def until_then(free: np.ndarray) -> np.ndarray:
 
 def plain_measure(response: Response, has_offset: bool) -> Measure:
     """For an outcome that is measured once."""
-    support = response.family.support and as_support(response.family.support)
-    name = "risk" if support == BINARY else "mean"
-    if has_offset and response.has_log_link:
-        name = "rate"
+    name = "rate" if has_offset and response.kind.is_rate else "mean"
+    name = "risk" if response.kind.is_chance else name
     return Measure(name=name, categories=response.categories)

@@ -8,11 +8,11 @@ from formulaic.parser.types import Term
 from jaxic._base.errors import InputError, warn
 from jaxic._designs.reading import Reading
 from jaxic._designs.request import is_given
-from jaxic._formulas import matrices, rank
+from jaxic._engine import rank
+from jaxic._formulas import matrices
 from jaxic._formulas.matrices import Matrix
 from jaxic._formulas.table import Table
 from jaxic._formulas.terms import label
-from jaxic._tables.arms import ArmLabels
 
 
 def independent_columns(terms: Sequence[Term], table: Table, role: str) -> Matrix:
@@ -45,27 +45,12 @@ def check_rows(n_columns: int, n_rows: float, role: str, remedy: str) -> None:
         )
 
 
-def default_outcome_matrix(confounders: Matrix, x: np.ndarray, names: list[str]) -> Matrix:
-    """The confounders, and whatever else the formula reads under any arm."""
-    extra, extra_names = [], []
-    for j, name in enumerate(names):
-        for arm in range(x.shape[1]):
-            values = x[:, arm, j]
-            seen = [x[:, earlier, j] for earlier in range(arm)]
-            if name in confounders.names:
-                seen.append(confounders.values[:, confounders.names.index(name)])
-            if not any(np.array_equal(values, other) for other in seen):
-                extra.append(values)
-                extra_names.append(name)
-    return _joined(confounders, extra, extra_names)
-
-
 def extended(matrix: Matrix, more: Mapping[str, np.ndarray]) -> Matrix:
     """With those further columns that add something."""
-    return _joined(matrix, [*more.values()], [*more])
+    return joined(matrix, [*more.values()], [*more])
 
 
-def _joined(matrix: Matrix, extra: Sequence[np.ndarray], names: Sequence[str]) -> Matrix:
+def joined(matrix: Matrix, extra: Sequence[np.ndarray], names: Sequence[str]) -> Matrix:
     whole = Matrix(np.column_stack([matrix.values, *extra]), [*matrix.names, *names])
     whole = _without(whole, rank.aliases(rank.triangle(whole.values)))
     return matrix if whole.names == matrix.names else whole
@@ -116,24 +101,6 @@ def with_every_level(matrix: Matrix) -> Matrix:
             values.insert(min(places), 1.0 - np.any([values[j] for j in places], axis=0))
             names.insert(min(places), absent[0])
     return matrix if names == matrix.names else Matrix(np.stack(values, axis=1), names)
-
-
-def check_each_arm(
-    matrix: Matrix, arm: np.ndarray, frequency: np.ndarray, arms: ArmLabels
-) -> list[str]:
-    """Refuse an outcome model that an arm cannot fit. Returns cautions about lesser faults."""
-    cautions = []
-    for position, name in enumerate(arms.labels):
-        rows = (frequency > 0) & (arm == position)
-        role = f"the outcome model of arm {name!r}"
-        remedy = "Give a smaller outcome_model, or use criterion='ipwic'."
-        check_rows(len(matrix.names), frequency[rows].sum(), role, remedy)
-        if found := rank.aliases(rank.triangle(matrix.values, rows)):
-            cautions.append(
-                f"Within arm {name!r}, {rank.describe(found, matrix.names)}, so that arm's "
-                "outcome model leaves it out."
-            )
-    return cautions
 
 
 def _without(matrix: Matrix, dropped: Collection[int]) -> Matrix:

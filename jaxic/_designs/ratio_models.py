@@ -128,6 +128,7 @@ class RatioModels:
                 width, self._frequency @ rows.counts, f"the {role} model", "Use fewer terms."
             )
             factor = regression_factor(arms, width, role, **options)
+            described = described._replace(rows=rows.counts > 0)
         self._parts.setdefault(described.block, []).append(_Part(factor, rows, described))
 
     def blocks(self) -> tuple[dict[str, Any], dict[str, Decisions], list[NuisanceModel]]:

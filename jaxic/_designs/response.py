@@ -8,14 +8,18 @@ import pandas as pd
 from formulaic.parser.types import Term
 
 from jaxic._base.errors import InputError, listing
+from jaxic._data.units import Units
 from jaxic._formulas import matrices
 from jaxic._formulas.aliases import called
 from jaxic._formulas.table import Table, formula_frame
 from jaxic._formulas.terms import calls, label, uses
 from jaxic._likelihoods.categorical import Categorical, Ordinal
 from jaxic._likelihoods.family import Family
+from jaxic._likelihoods.kinds import FamilyKind
 from jaxic._likelihoods.names import CATEGORICAL, as_family
+from jaxic._likelihoods.protocol import SCALAR
 from jaxic._likelihoods.support import BINARY, COUNTS, POSITIVE, UNIT, Finite, as_support
+from jaxic._runtime.trees import one_row
 from jaxic._tables import columns
 
 _YES_NO = [{"no": 0.0, "yes": 1.0}, {"false": 0.0, "true": 1.0}, {"n": 0.0, "y": 1.0}]
@@ -33,13 +37,29 @@ class Response(NamedTuple):
     name: str
     y: np.ndarray
     family: Family
-    categories: list[Any] | None  # the labels of the codes 0, 1, 2, ...
+    kind: FamilyKind
+    labels: list[Any] | None = None  # of the codes 0, 1, 2, ..., if the column was coded so
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        y: np.ndarray,
+        family: Family,
+        has_trials: bool = False,
+        labels: list[Any] | None = None,
+    ) -> "Response":
+        """`y` has no missing value."""
+        unit = Units(**dict.fromkeys(Units._fields[:11]))._replace(
+            y=one_row(y), trials=SCALAR if has_trials else None
+        )
+        return cls(name, y, family, FamilyKind(family.bound_to(unit), y, has_trials), labels)
 
     @property
-    def has_log_link(self) -> bool:
-        """Whether the mean is a count or an amount, of which an offset makes a rate."""
-        support = self.family.support and as_support(self.family.support)
-        return support in (COUNTS, POSITIVE) or self.family.name == "quasi_poisson"
+    def categories(self) -> list[Any] | None:
+        """The labels of the mean's entries, if those are the chances of some categories."""
+        count = None if self.labels else self.kind.n_categories
+        return self.labels or (list(range(count)) if count else None)
 
 
 def read_response(
@@ -72,7 +92,7 @@ def read_response(
         )
     if (y == y[0]).all():
         raise InputError(f"The outcome {name!r} is constant in the rows used.")
-    return Response(name, y, family, None)
+    return Response.of(name, y, family, trials is not None)
 
 
 def _values(term: Term, rows: Table) -> pd.Series:
@@ -128,7 +148,7 @@ def _in_categories(name: str, series: pd.Series, given: Any) -> Response:
             f"The order of {listing(labels)} in {name!r} is unknown. Code them as numbers, or "
             "state it with pandas.Categorical(values, categories, ordered=True)."
         )
-    return Response(name, values.codes.astype(np.float64), family, labels)
+    return Response.of(name, values.codes.astype(np.float64), family, labels=labels)
 
 
 def _has_a_stated_order(series: pd.Series) -> bool:

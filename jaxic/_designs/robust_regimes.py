@@ -18,10 +18,9 @@ from jaxic._designs.histories.sequential import History
 from jaxic._designs.ratio_models import RatioModels
 from jaxic._designs.reading import Reading
 from jaxic._designs.regimes import Regimes, TimedRegimes
-from jaxic._formulas import rank
+from jaxic._engine import rank
 from jaxic._formulas.table import Table
-from jaxic._likelihoods.families import Gaussian
-from jaxic._likelihoods.totals import MEAN_RANGES, Totals
+from jaxic._likelihoods.totals import Totals
 from jaxic._models.model import Model
 from jaxic._weighting.prepared import AlreadyRobust
 
@@ -67,19 +66,17 @@ class RobustRegimes(Regimes):
         family, y, per_row = self.response.family, self.response.y, reading.per_row
         if isinstance(family, Totals):
             return family, y
-        kind = family.name.removeprefix("quasi_")
-        is_built_in = type(family).__module__.startswith("jaxic.") and family._traits.is_smooth
-        if not (is_built_in and kind in MEAN_RANGES) or getattr(family, "_scale", 1) == "estimate":
+        if (canonical := self.response.kind.canonical) is None:
             raise InputError(
                 "For a history, ADRIC needs a canonical link and one scale for all candidates, "
                 f"which this {family.name} family lacks. Use the gaussian, binomial or poisson "
                 "family, or criterion='ipwic'."
             )
-        if "offset" in per_row and kind != "poisson":
+        if "offset" in per_row and canonical.link != "poisson":
             raise InputError("For a history, ADRIC takes an offset only with family='poisson'.")
         count = per_row.get("trials", 1.0) * np.exp(per_row.get("offset", np.zeros(len(y))))
         outcomes = np.where(reading.observed[:, None], np.column_stack([y, count]), 0.0)
-        return Totals(kind, family.name), outcomes
+        return Totals(canonical.link, family.name), outcomes
 
     def _totals(
         self, reading: Reading, table: Table, models: RatioModels, outcomes: np.ndarray
@@ -126,9 +123,9 @@ class RobustRegimes(Regimes):
 
     def _variance(self, reading: Reading, x: np.ndarray) -> float:
         """The Gaussian's, by default from the weighted fit of the largest candidate."""
-        family, row = self.response.family, self.followed.row
-        if not isinstance(family, Gaussian) or family._scale is not None:
-            return float(getattr(family, "_scale", 1)) ** 2
+        canonical, row = self.response.kind.canonical, self.followed.row
+        if canonical is None or canonical.variance is not None:
+            return canonical.variance if canonical and canonical.variance else 1.0
         root = np.sqrt(self._ratios[1] * self._sampled[row] * reading.observed[row])
         y, design = root * np.nan_to_num(self.response.y[row]), root[:, None] * x
         design /= np.maximum(np.abs(design).max(0), 1e-300)

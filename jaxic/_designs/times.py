@@ -323,7 +323,7 @@ class TimedFromEntry(TimedHistory):
             request=self._at_entry,
             parsed=parsed._replace(right_sides=sides, censoring=None),
             kept=first.kept._replace(periods=None, cautions=()),
-            response=Response(self.response.name, first.response.y[:, -1], Gaussian(1.0), None),
+            response=Response.of(self.response.name, first.response.y[:, -1], Gaussian(1.0)),
         )
 
     @property

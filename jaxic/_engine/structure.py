@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxic._base.types import Function, PyTree
+from jaxic._runtime import versions
 from jaxic._runtime.dataflow import is_real
 
 _LINEAR = frozenset({
@@ -28,6 +29,8 @@ _SELECTING = frozenset({
 
 def degree(function: Function, argument: PyTree, *others: PyTree) -> float:
     """An upper bound on the degree of `function(argument, *others)` in `argument`, or infinity."""
+    if not versions.is_tested():
+        return math.inf
     jaxpr = jax.make_jaxpr(function)(argument, *others).jaxpr
     inputs = [1.0] * len(jax.tree.leaves(argument)) + [0.0] * len(jax.tree.leaves(others))
     return max(_propagate(jaxpr, inputs), default=0.0)

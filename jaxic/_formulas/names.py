@@ -12,10 +12,9 @@ _WHOLE_FLOAT = re.compile(r"(?<=\d)\.0(?=\])")
 
 def parameter_index(names: Sequence[str], time: str | None) -> pd.Index:
     """A plain index, unless some name is that of a level of the column `time`."""
-    index = pd.Index(list(names))
     if time is not None and any(re.search(rf"C\(`?{re.escape(time)}`?[,)]", n) for n in names):
-        index.__class__ = _EitherSpelling  # pandas' constructor makes only its own classes
-    return index
+        return _either_spelling(list(names), None)
+    return pd.Index(list(names))
 
 
 class _EitherSpelling(pd.Index):
@@ -38,10 +37,11 @@ class _EitherSpelling(pd.Index):
         return repr(pd.Index(self.tolist(), name=self.name))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restored, (self.tolist(), self.name)
+        return _either_spelling, (self.tolist(), self.name)
 
 
-def _restored(names: list[str], name: Hashable) -> pd.Index:
-    index = pd.Index(names, name=name)
-    index.__class__ = _EitherSpelling
+def _either_spelling(names: list[str], name: Hashable) -> pd.Index:
+    # pandas looks up its own string type only in an index of its own class.
+    index = pd.Index(names, dtype=object, name=name)
+    index.__class__ = _EitherSpelling  # its constructor makes no other class
     return index

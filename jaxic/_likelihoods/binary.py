@@ -12,7 +12,7 @@ from jax.scipy.special import gammaln, log_ndtr
 
 from jaxic._base.errors import check_between, check_choice
 from jaxic._base.types import Function
-from jaxic._likelihoods.families import SHARE
+from jaxic._likelihoods.families import CHANCE
 from jaxic._likelihoods.family import Family
 from jaxic._likelihoods.special import polynomial, softplus
 from jaxic._runtime.functions import Bound
@@ -87,7 +87,7 @@ def _logistic_outcome(spread_matters: bool) -> Family:
 
 
 class _Binary(Family):
-    _traits = SHARE
+    _traits = CHANCE
 
     def __init__(self, link: Function, name: str) -> None:
         mean = Bound(_success_probability, link)
@@ -123,7 +123,7 @@ class Binomial(_Binary):
         super().__init__(_LINKS[link], name)
         if is_bounded:
             self.start_eta = Bound(_safe_start, _LINKS[link])
-            self._traits = SHARE._replace(outcome_family=_logistic_outcome)
+            self._traits = CHANCE._replace(outcome_family=_logistic_outcome)
 
 
 class LogitNormal(_Binary):

@@ -18,8 +18,9 @@ from jaxic._likelihoods.support import UNIT, Interval
 from jaxic._runtime.functions import Bound
 
 Estimated = float | Literal["estimate"]
-_POSITIVE_MEAN = Traits(is_smooth=True, mean_range=(0.0, math.inf))
+_POSITIVE_MEAN = Traits(is_smooth=True, has_linear_score=True, mean_range=(0.0, math.inf))
 SHARE = Traits(is_smooth=True, mean_range=(0.0, 1.0))
+CHANCE = SHARE._replace(has_linear_score=True)
 
 
 def _identity(value: Array, *_: Any) -> Array:
@@ -84,9 +85,9 @@ class Gaussian(_LocationScale):
 
     def __init__(self, scale: Estimated | None = None) -> None:
         super().__init__(_gaussian, "estimate" if scale is None else scale, "gaussian")
-        self._scale = scale
-        own = {"shares_extra": scale is None, "outcome_family": _gaussian_outcome}
-        self._traits = self._traits._replace(**own)  # type: ignore[arg-type]
+        self._traits = self._traits._replace(
+            has_linear_score=True, shares_extra=scale is None, outcome_family=_gaussian_outcome
+        )
         if not self._extra.init:
             self.start_eta = None  # one Newton step solves it from anywhere
 
@@ -231,7 +232,7 @@ def _quasi_binomial(y: Array, eta: Array) -> Array:
 class QuasiBinomial(Family):
     """A share from 0 to 1, ends included, with mean expit(eta). Only the mean is modelled."""
 
-    _traits = SHARE._replace(is_density=False)
+    _traits = CHANCE._replace(is_density=False)
 
     def __init__(self) -> None:
         super().__init__(

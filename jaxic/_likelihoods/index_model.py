@@ -17,9 +17,10 @@ from jaxic._data.units import Units, require
 from jaxic._engine.linalg import Basis, conditioning, least_squares
 from jaxic._engine.structure import degree
 from jaxic._likelihoods import quadrature
-from jaxic._likelihoods.protocol import AbstractLikelihood, Loss
+from jaxic._likelihoods.protocol import AbstractLikelihood, Degrees, Loss
 from jaxic._likelihoods.quadrature import LogDensity
 from jaxic._likelihoods.support import COUNTS, Support
+from jaxic._runtime import versions
 from jaxic._runtime.functions import describe
 from jaxic._runtime.trees import is_traced
 
@@ -58,6 +59,8 @@ class Traits(NamedTuple):
 
     is_smooth: bool = False
     is_density: bool = True  # or else only the mean is modelled
+    # Whether the first index's score is linear in y. It is asked only where no trace can be read.
+    has_linear_score: bool = False
     shares_extra: bool = False  # estimated once, from the largest candidate, and then held fixed
     extra_is_log_scale: bool = False
     mean_range: tuple[float, float] | None = None
@@ -190,8 +193,17 @@ class IndexModel(AbstractLikelihood):
             return basis
         return Basis(*(block_diag(*[part] * self.indices, jnp.eye(self.n_extra)) for part in basis))
 
+    def degrees(self, unit: Units) -> Degrees:
+        if versions.is_tested():
+            return super().degrees(unit)
+        # Quasi-likelihoods and learners have no general path: they need a linear score.
+        of_score = 1 if self.traits.has_linear_score and not self.n_extra else np.inf
+        return Degrees(np.inf, np.inf if self.traits.is_density else of_score, of_score)
+
     def score_is_linear(self, trials: Array | None = None) -> bool:
         """In y, for the first index."""
+        if not versions.is_tested():
+            return self.traits.has_linear_score
         eta = np.zeros(() if self.indices == 1 else self.indices)
         others = (eta, np.array(self.extra.init), trials)
         return degree(self._first_score, np.float64(0), *others) == 1

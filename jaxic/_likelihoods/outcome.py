@@ -13,7 +13,7 @@ from jaxic._likelihoods.likelihood import arm_row
 from jaxic._likelihoods.protocol import AbstractLikelihood, AbstractOutcome
 from jaxic._likelihoods.quadrature import LogDensity
 from jaxic._likelihoods.support import Support, SupportLike, as_support, checked_support
-from jaxic._runtime.functions import checked_function, describe, shaped
+from jaxic._runtime.functions import advice_on, checked_function, describe, shaped, traced
 from jaxic._runtime.precision import as_floats
 from jaxic._runtime.trees import Node, by_shapes
 
@@ -60,7 +60,11 @@ class Outcome(Node):
         """For jaxic's own use."""
         inputs.check_finite(self.init, "The outcome model's init")
         given = (arm_row(unit), unit.z_for_outcome, unit.arm)
-        log_p = shaped(self.log_p, "log_p", (), self.init, unit.y, *given, **unit.keywords)
+        advice = advice_on(unit.z_for_outcome)
+        log_p = traced(
+            self.log_p, "log_p", self.init, unit.y, *given, advice=advice, **unit.keywords
+        )
+        log_p = shaped(log_p, "log_p", (), self.init, unit.y, *given, **unit.keywords)
         expected = self.expected
         if expected is not None:
             theta, constants = _typical_shapes(likelihood, unit)

@@ -1,4 +1,4 @@
-"""The built-in outcome model: a family's regression in each arm."""
+"""The built-in outcome model: a family's regression in each arm, or one for all arms."""
 
 import functools
 from collections.abc import Callable
@@ -27,7 +27,7 @@ def regression_for(
     likelihood: IndexModel, unit: Units, y: np.ndarray | Array, augmented: bool
 ) -> "Regression":
     """`augmented` says that the expected loss is itself scored, and not only maximised."""
-    if getattr(unit.z_for_outcome, "ndim", None) != 1 or unit.y.ndim:
+    if not (getattr(unit.z_for_outcome, "ndim", None) == 1 or _is_pooled(unit)) or unit.y.ndim:
         raise InputError(
             "The built-in outcome regression needs z as one (N, s) array and an outcome with "
             "one part. Give a jaxic.Outcome of your own, or use criterion='ipwic'."
@@ -44,14 +44,22 @@ def regression_for(
     return Regression(family, unit, may_share, is_exact)
 
 
+def _is_pooled(unit: Units) -> bool:
+    return getattr(unit.outcome_z, "shape", ())[:-1] == (unit.n_arms,)
+
+
 class Regression(AbstractOutcome):
-    """On `outcome_z`, or else on 1, z and x. The links are an arm's indices and extras."""
+    """On `outcome_z`, or else on 1, z and x. The links are an arm's indices and extras.
+
+    beta has a row for each arm or, if `outcome_z` has a design row for each, one row for them all.
+    """
 
     _traced = ("family",)
     is_regression = ignores_zero_columns = True
 
     def __init__(self, family: IndexModel, unit: Units, may_share: bool, is_exact: bool) -> None:
         self.family, self.given_whole = family, unit.outcome_z is not None
+        self.is_pooled = _is_pooled(unit)
         self.nodes, self.is_smooth = family.nodes, family.is_smooth
         self.may_share, self.shares = may_share, False
         self.has_masses_of_its_density = not is_exact
@@ -69,6 +77,9 @@ class Regression(AbstractOutcome):
 
     def _by_arm(self, function: Callable[[Array, Array], PyTree], units: Units) -> PyTree:
         """`function` of each arm's design and weights."""
+        if self.is_pooled:
+            rows = jnp.sum(units.in_arm[..., None] * units.outcome_z, axis=1)
+            return jax.tree.map(lambda leaf: leaf[None], function(rows, units.observed_weight))
 
         def in_one_arm(arm: Array) -> PyTree:
             rows = jax.vmap(self.design_row)(units.x[:, arm], units.z_for_outcome)
@@ -78,7 +89,9 @@ class Regression(AbstractOutcome):
 
     def links(self, beta: PyTree, unit: Units, arm: Array) -> PyTree:
         coefficients, extras = jax.vmap(self.family.split)(beta)
-        if self.given_whole:
+        if self.is_pooled:
+            etas = unit.outcome_z @ coefficients[0].T
+        elif self.given_whole:
             etas = coefficients @ unit.outcome_z
         else:
             rows = jax.vmap(self.design_row, (0, None))(unit.x, unit.z)

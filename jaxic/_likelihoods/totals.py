@@ -14,7 +14,7 @@ from jaxic._likelihoods.index_model import Traits
 from jaxic._likelihoods.special import softplus
 from jaxic._runtime.functions import Bound
 
-MEAN_RANGES = {"gaussian": None, "binomial": (0.0, 1.0), "poisson": (0.0, math.inf)}
+_MEAN_RANGES = {"gaussian": None, "binomial": (0.0, 1.0), "poisson": (0.0, math.inf)}
 
 
 def _log_f(kind: str, y: Array, eta: Array) -> Array:
@@ -43,4 +43,4 @@ class Totals(Family):
         super().__init__(
             Bound(_log_f, kind), mean=Bound(_mean, kind), start_eta=start, name=name, indices=causes
         )
-        self._traits = Traits(is_smooth=True, mean_range=MEAN_RANGES[kind])
+        self._traits = Traits(is_smooth=True, mean_range=_MEAN_RANGES[kind])

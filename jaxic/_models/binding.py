@@ -108,7 +108,11 @@ def weighting_for(model: Model, unit: Units) -> AbstractWeighting:
             _ratios(model, given, unit) if isinstance(given, Density) else _arms(model, unit)
         )
     if model.censoring is not None and unit.person is not None:
-        raise InputError("With id, rows without an outcome need no censoring model. Omit it.")
+        raise InputError(
+            "Model(censoring=...) weights single rows, so it cannot be used with id. If each row "
+            "is a person, omit id. For people who are lost from a history, use jaxic.fit or "
+            "jaxic.select with dropout=. Without either, nothing weights for missing outcomes."
+        )
     if (model.censoring is None) != (unit.observed is None) and unit.person is None:
         raise InputError("Model(censoring=...) and Data(observed=...) must be given together.")
     if model.censoring is not None:

@@ -16,7 +16,7 @@ from jax import Array
 from jax.sharding import NamedSharding
 
 from jaxic._base.types import Function, PyTree
-from jaxic._runtime import device, executables, rewriter, settings, store
+from jaxic._runtime import device, executables, rewriter, settings, store, versions
 from jaxic._runtime.executables import Executable
 from jaxic._runtime.fingerprint import fingerprint
 from jaxic._runtime.functions import check_unchanged
@@ -84,7 +84,7 @@ class Program:
             structure,
             tuple((leaf.shape, leaf.dtype, _spread(leaf)) for leaf in leaves),
             rewrite and rewriter.usable(),
-            (settings.affecting_code(), repr(device.current())),
+            (settings.affecting_code(), repr(device.current()), versions.is_tested()),
         )
         if any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves):
             return _executable(variant).results
@@ -151,6 +151,8 @@ def _spread(leaf: np.ndarray | jax.Array) -> NamedSharding | None:
 
 def _key(variant: _Variant) -> str | None:
     """Its name in the store, or None if another process could not recognise all that it reads."""
+    if not versions.is_tested():
+        return None
     name = (variant.function.__module__, variant.function.__qualname__)
     shapes = [(shape, str(dtype), str(sharding)) for shape, dtype, sharding in variant.shapes]
     identity = fingerprint(variant._replace(function=name, shapes=shapes))  # type: ignore[arg-type]

@@ -1,4 +1,7 @@
-"""Which steps of a function's jaxpr a value can reach."""
+"""Which steps of a function's jaxpr a value can reach.
+
+On an untested JAX no step is read, and each question gets its cautious answer.
+"""
 
 import itertools
 import os
@@ -12,6 +15,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 from jaxic._base.types import Function, PyTree
+from jaxic._runtime import versions
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 _LIBRARIES = tuple(
@@ -30,6 +34,8 @@ _SMOOTH = frozenset({"log_sigmoid", "log_softmax", "logaddexp", "softplus"})
 
 def branches_on(function: Function, argument: PyTree, *others: PyTree) -> bool:
     """Whether some step is not smooth in a value that depends on `argument`."""
+    if not versions.is_tested():
+        return True
     jaxpr = jax.make_jaxpr(function)(argument, *others).jaxpr
     marked = [k < len(jax.tree.leaves(argument)) for k in range(len(jaxpr.invars))]
     return _follow(jaxpr, marked, frozenset(), _BRANCHING)[1]
@@ -37,6 +43,8 @@ def branches_on(function: Function, argument: PyTree, *others: PyTree) -> bool:
 
 def reads(jaxpr: Jaxpr, position: int) -> bool:
     """Whether any result depends on that argument."""
+    if not versions.is_tested():
+        return True
     marked = [k == position for k in range(len(jaxpr.invars))]
     return any(_follow(jaxpr, marked, frozenset(), frozenset())[0])
 
@@ -44,7 +52,7 @@ def reads(jaxpr: Jaxpr, position: int) -> bool:
 def numbers_in(jaxpr: Jaxpr) -> list[float]:
     """The real constants that are written in it, at any depth."""
     found = []
-    for equation in jaxpr.eqns:
+    for equation in jaxpr.eqns if versions.is_tested() else ():
         literals = (v for v in equation.invars if isinstance(v, Literal) and is_real(v))
         found += [float(v.val) for v in literals if not np.ndim(v.val)]
         found += [n for body in jaxprs_in_params(equation.params) for n in numbers_in(body)]
@@ -53,6 +61,8 @@ def numbers_in(jaxpr: Jaxpr) -> list[float]:
 
 def rounding_decides(jaxpr: Jaxpr) -> bool:
     """Whether a rounded result is compared or cut to a whole number, as in `floor(log10(x))`."""
+    if not versions.is_tested():
+        return False  # only the rewriter needs to know, and it is off
     return _follow(jaxpr, [False] * len(jaxpr.invars), _ROUNDED, _DISCRETE)[1]
 
 
@@ -94,6 +104,8 @@ def has_reused_parts(jaxpr: Jaxpr) -> bool:
 
     It does so for the body of a loop or a branch, and for a function under `jit` or `checkpoint`.
     """
+    if not versions.is_tested():
+        return True
     for equation in jaxpr.eqns:
         for body in jaxprs_in_params(equation.params):
             source = str(getattr(body.debug_info, "func_filename", ""))
@@ -105,6 +117,8 @@ def has_reused_parts(jaxpr: Jaxpr) -> bool:
 
 def holds(jaxpr: Jaxpr, names: frozenset[str]) -> bool:
     """Whether it has any of those steps, at any depth."""
+    if not versions.is_tested():
+        return any(name in str(jaxpr) for name in names)
     return any(
         equation.primitive.name in names
         or any(holds(body, names) for body in jaxprs_in_params(equation.params))

@@ -8,6 +8,7 @@ import dataclasses
 import enum
 import functools
 import hashlib
+import re
 import sys
 import weakref
 from collections.abc import Hashable, Mapping
@@ -18,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxic._runtime import versions
 from jaxic._runtime.dataflow import holds
 
 _PLAIN = (str, bytes, int, float, complex, type(None), enum.Enum, np.dtype, jax.Device)
@@ -106,7 +108,7 @@ class _Reader:
         return "?"
 
     def _nested(self, jaxpr: Any) -> Fingerprint:
-        if self._rules_open:
+        if self._rules_open or not versions.is_tested():
             return _Reader(self._rules_open).fingerprint(jaxpr)
         if jaxpr not in _KNOWN:
             if holds(jaxpr, LIVE_RULES):
@@ -115,6 +117,9 @@ class _Reader:
         return _KNOWN[jaxpr]
 
     def _jaxpr(self, jaxpr: core.Jaxpr) -> str:
+        if not versions.is_tested():  # its printed form may leave something out
+            self._opaque.append(_Identity(jaxpr))
+            return re.sub(" at 0x[0-9a-f]+", "", str(jaxpr))
         numbers: dict[core.Var, int] = {}
 
         def name(variable: core.Var | core.Literal) -> str:

@@ -27,6 +27,10 @@ _ADVICE = (
     "Check its arguments and their shapes, and write it with jax.numpy, using jnp.where in place "
     "of `if`."
 )
+WHAT_Z_HOLDS = (
+    "With a formula, z is the confounders' design row, which starts with an intercept: add none "
+    "in your function, or write confounders='0 + ...'. With arrays, z is as you gave it."
+)
 
 
 def checked_function(function: object, role: str) -> Function:
@@ -176,6 +180,11 @@ def traced(function: Function, role: str, *args: Any, advice: str = _ADVICE, **k
     if isinstance(function, Bound | Traced):
         return function
     return _traced(_Source(function, describe(function, role), shapes_of((args, kwargs))), advice)
+
+
+def advice_on(z: PyTree) -> str:
+    """For a function of one unit's confounders that cannot be traced."""
+    return f"{_ADVICE} Here z has {size_of(z)} entries. {WHAT_Z_HOLDS}"
 
 
 def _traced(source: _Source, advice: str) -> Traced:

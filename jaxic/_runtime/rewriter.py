@@ -8,9 +8,8 @@ import jax
 
 from jaxic._base.errors import first_line, warn
 from jaxic._base.types import PyTree
+from jaxic._runtime import versions
 
-# The rules read the parameters of JAX's primitives, so a later JAX runs programs as written.
-FIRST_UNTESTED_JAX = (0, 13)
 # With these, XLA may put a library call or a parallel loop inside a kernel, and then fail.
 _CONFLICTING_FLAGS = ("_fusion_type", "xla_disable_hlo_passes")
 
@@ -38,7 +37,7 @@ def _wanted() -> bool:
 
 
 def _obstacle() -> str | None:
-    if jax.__version_info__ >= FIRST_UNTESTED_JAX:
+    if not versions.is_tested():
         return f"it has not been tested with JAX {jax.__version__}"
     if any(flag in os.environ.get("XLA_FLAGS", "") for flag in _CONFLICTING_FLAGS):
         return "XLA_FLAGS sets an option that conflicts with it"

@@ -129,7 +129,11 @@ def _work(model: BoundModel, units: Units, method: Method, candidates: int, repe
     likelihood, outcome, n = model.likelihood, model.outcome, len(units.y)
     width = model.weighting.width(units)
     widens = all(part.ignores_zero_columns for part in (likelihood, outcome) if part is not None)
-    columns = (size_of(units.z) // n if width is None else width, size_of(units.outcome_z) // n)
+    of_outcome = units.outcome_z.shape[-1] if hasattr(units.outcome_z, "shape") else None
+    columns = (
+        size_of(units.z) // n if width is None else width,
+        of_outcome if of_outcome and widens else size_of(units.outcome_z) // n,
+    )
     points = units.n_arms if method.doubly_robust else 1
     if outcome is not None and _degrees(model, units).of_score_in_y > 2:
         points *= outcome.n_nodes(units)

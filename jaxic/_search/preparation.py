@@ -20,7 +20,7 @@ from jaxic._likelihoods.quadrature import TOLERANCE
 from jaxic._likelihoods.regression import Regression
 from jaxic._models.binding import BoundModel
 from jaxic._runtime.compiling import program
-from jaxic._runtime.functions import describe
+from jaxic._runtime.functions import WHAT_Z_HOLDS, describe
 from jaxic._runtime.trees import shapes_of
 from jaxic._search.job import Job
 
@@ -120,18 +120,37 @@ def raise_for_failure(prepared: Prepared) -> None:
     for name, title in titles.items():
         if status := statuses.get(name):
             limit = _outcome_limit(prepared) if name == "outcome" else None
-            raise FitError(f"{title} failed: {limit or status.message}.")
+            # A built-in regression survives repeated columns, so this model is the user's own.
+            advice = f" {WHAT_Z_HOLDS}" * (status == Status.NOT_IDENTIFIED)
+            raise FitError(f"{title} failed: {limit or status.message}.{advice}")
     likelihood = f"The likelihood's {model.likelihood.title}"
     if int(problem.largest.status) == Status.NON_FINITE:
         if model.outcome is not None and model.outcome.expected is not None:
             likelihood += f" or {describe(model.outcome.expected, 'expected')}"
-        raise FitError(f"{likelihood} failed at its start values: {Status.NON_FINITE.message}.")
+        raise FitError(
+            f"{likelihood} failed at its start values: {Status.NON_FINITE.message}."
+            f"{_how_to_start(model)}"
+        )
     if (status := Status(int(problem.status))) == Status.NOT_SMOOTH:
         raise FitError(f"{likelihood} is not smooth: {status.message}.")
     if status:
         limit = _outcome_limit(prepared)
         cause = f"failed: {limit}" if limit else f"could not be integrated: {status.message}"
         raise FitError(f"{titles['outcome'] or likelihood} {cause}.")
+
+
+def _how_to_start(model: BoundModel) -> str:
+    family = model.likelihood
+    if not isinstance(family, IndexModel) or family.is_smooth:
+        return ""
+    if family.start_eta is None:
+        return (
+            " A Family starts from eta = 0, unless you give Family(..., start_eta=): a function "
+            "from one outcome to an index at which log_f is finite."
+        )
+    return (
+        " A Family starts from a linear fit to its start_eta, so keep that well inside the domain."
+    )
 
 
 def largest_limit(prepared: Prepared) -> str | None:
@@ -150,7 +169,7 @@ def _outcome_limit(prepared: Prepared) -> str | None:
     if not isinstance(outcome, Regression) or job.units.trials is not None:
         return None
     x, z, y = job.data_rows((job.units.x, job.units.z_for_outcome, job.units.y))
-    row = np.asarray(outcome.design_row(x.mean((0, 1)), z.mean(0)))
+    row = np.asarray(outcome.design_row(x.mean((0, 1)), z.reshape(-1, z.shape[-1]).mean(0)))
     betas = np.asarray(prepared.nuisance.params["outcome"])
     return next(filter(None, (shape_at_its_limit(outcome.family, row, b, y) for b in betas)), None)
 

@@ -16,6 +16,7 @@ from jaxic._criteria.masks import flat_masks
 from jaxic._criteria.paper_matrices import Matrices, paper_matrices
 from jaxic._data.data import Data
 from jaxic._data.units import Units
+from jaxic._models import regressions
 from jaxic._models.binding import BoundModel, bind
 from jaxic._models.model import Model
 from jaxic._runtime.precision import in_float64
@@ -29,7 +30,7 @@ from jaxic._search.preparation import (
     raise_for_failure,
     warn_of_separation,
 )
-from jaxic._search.scorer import Scorer
+from jaxic._search.scorer import Scorer, negative_penalties
 
 _COVARIANCE_BYTES = 2**28
 
@@ -95,7 +96,13 @@ def score(
     job = job_for(bound, units, method, len(masks))
     if job.compiles_ahead:
         Scorer(anticipated(job), fields, len(masks), chunk_size)
-    return Scorer(_fitted(job), fields, len(masks), chunk_size).scores(masks)
+    prepared = _fitted(job)
+    if caution := regressions.extrapolation_of_arrays(bound, units):
+        warn(caution)
+    found = Scorer(prepared, fields, len(masks), chunk_size).scores(masks)
+    if caution := negative_penalties(found.penalty, method):
+        warn(caution)
+    return found
 
 
 @spell_checked
@@ -143,6 +150,8 @@ def _bound(
     if is_traced((bound, units, masks)):
         pure = f"jaxic.{method.criterion}"
         raise InputError(f"This call runs on the host. Under jit or vmap, use {pure}.")
+    for caution in regressions.missing_intercepts(model, data, bound, units):
+        warn(caution)
     if masks is None and not batched:
         masks = np.ones(bound.likelihood.n_masked(units), bool)
     return bound, units, flat_masks(bound, units, masks, batched=batched)

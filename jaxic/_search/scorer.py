@@ -101,3 +101,17 @@ def _chunk_size(job: Job, tabulated: bool, batch: int, requested: int | None) ->
     # Many nodes fill the vectors themselves, and two smaller chunks keep two cores busy.
     share = 4 if tabulated else 0.5 if job.work.points > device.FEW_NODES else 1
     return batches.chunk_size(requested or int(share * here.padded_chunk), each, requested)
+
+
+def negative_penalties(penalties: np.ndarray, method: Method) -> str | None:
+    """A fit cannot do better on new data than on its own, so such a penalty is far off."""
+    if not (count := int((penalties < -1e-8).sum())):
+        return None
+    whose = "The penalty is" if len(penalties) == 1 else f"{count:,} candidates' penalties are"
+    remedy = "Check the weights"
+    if method.doubly_robust:
+        remedy += " and the outcome model, or use criterion='ipwic'"
+    return (
+        f"{whose} negative, down to {np.nanmin(penalties):.3g}, which no true optimism is. A few "
+        f"rows make {method.label} unstable, so do not rank by it. {remedy}."
+    )

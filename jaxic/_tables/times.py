@@ -41,7 +41,7 @@ def read_times(series: pd.Series) -> Times:
         return Times(_numbers(series))
     when, layout = as_dates(series)
     is_dated = when.dtype.kind == "M"
-    days = (when - when.min() if is_dated else when) / pd.Timedelta(days=1)
+    days = (when - when.min() if is_dated else when) / np.timedelta64(1, "D")
     remark = f"{series.name} as {layout}" if layout else ""
     return Times(days.to_numpy(np.float64), is_dated, remark)
 

@@ -32,7 +32,7 @@ class AbstractArms(AbstractWeighting):
     def __init__(self, target: Any, truncate: float | None, n_arms: int) -> None:
         if truncate is not None and truncate >= 1 / n_arms:
             raise InputError(f"With {n_arms} arms, truncate must be below 1/{n_arms}.")
-        self.d, self.truncate = _factors(target, n_arms), truncate
+        self.d, self.truncate = target_factors(target, n_arms), truncate
 
     @abc.abstractmethod
     def arm_chances(self, params: Params, unit: Units) -> Array: ...
@@ -79,6 +79,9 @@ class AbstractArms(AbstractWeighting):
         size = 1.0 if self.d is None else jnp.max(self.d)
         return (tilt > 100 * VANISHING * size) & (units.weight > 0)
 
+    def is_member(self, units: Units) -> Any:
+        return (units.weight > 0) & (self.d is None or self.d[units.arm] > 0)
+
     def smallest_chances(self, params: Params, units: Units) -> Array:
         return jax.vmap(self.arm_chances, (None, 0))(params, units).min(1)
 
@@ -124,7 +127,7 @@ class ArmWeighting(AbstractArms):
         return self._replace(classes=classes), units._replace(z=z)
 
 
-def _factors(target: Any, n_arms: int) -> Any:
+def target_factors(target: Any, n_arms: int) -> Any:
     """d, or None for the ATO, which no fixed d describes."""
     if isinstance(target, str):
         treated = np.eye(n_arms)[1]

@@ -20,12 +20,14 @@ from jaxic._engine.fitting import Solver
 from jaxic._likelihoods.special import softplus
 from jaxic._runtime.functions import (
     Bound,
+    advice_on,
     checked_function,
     describe,
     real_valued,
     results_of,
     shaped,
     size_of,
+    traced,
 )
 from jaxic._runtime.padding import with_columns
 from jaxic._runtime.precision import as_floats
@@ -161,7 +163,8 @@ def classes_for(given: Any, role: str, count: int, z: Any, intercept: bool = Tru
         init = np.zeros((count - 1, z.size + intercept))
         return Classes(Bound(_probit if given == "probit" else logit), init, None, True)
     inputs.check_finite(given.init, f"The init of {role}")
-    log_e, equations = shaped(given.log_e, role, (count,), given.init, z), given.equations
+    log_e = traced(given.log_e, role, given.init, z, advice=advice_on(z))
+    log_e, equations = shaped(log_e, role, (count,), given.init, z), given.equations
     if equations is not None:
         label = jax.ShapeDtypeStruct((), np.int32)
         equations = real_valued(equations, "equations", given.init, z, label)

@@ -17,7 +17,7 @@ from jaxic._engine import inputs
 from jaxic._engine.block import fit_block, joined, usable_status
 from jaxic._engine.fitting import Solver
 from jaxic._engine.linalg import least_squares
-from jaxic._runtime.functions import Bound, checked_function, describe, shaped
+from jaxic._runtime.functions import Bound, advice_on, checked_function, describe, shaped, traced
 from jaxic._runtime.padding import with_columns
 from jaxic._runtime.precision import as_floats
 from jaxic._runtime.trees import Node
@@ -176,7 +176,8 @@ class Stacked(Node):
 def own_factor(density: Density, role: str, value: Any, z: PyTree, **options: bool) -> Factor:
     """A user's model, traced for one row's treatment `value` and its `z`."""
     inputs.check_finite(density.init, f"The init of the {role} model")
-    log_e = shaped(density.log_e, "log_e", (), density.init, value, z)
+    log_e = traced(density.log_e, "log_e", density.init, value, z, advice=advice_on(z))
+    log_e = shaped(log_e, "log_e", (), density.init, value, z)
     return Factor(log_e, density.init, role, **options)
 
 

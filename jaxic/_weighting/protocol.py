@@ -87,6 +87,10 @@ class AbstractWeighting(Node, abc.ABC):
         """Whether each row's confounders occur in the target population."""
         return units.weight > 0
 
+    def is_member(self, units: Units) -> Any:
+        """Whether each row itself belongs to the target population, before anything is fitted."""
+        return units.weight > 0
+
     def arm_chances(self, params: Params, unit: Units) -> Array:
         """How likely each arm was, before any truncation. Only doubly robust criteria ask."""
         raise NotImplementedError
@@ -139,6 +143,9 @@ class Layer(AbstractWeighting):
 
     def in_target(self, params: Params, units: Units) -> Array:
         return self.inner.in_target(params, units)
+
+    def is_member(self, units: Units) -> Any:
+        return self.inner.is_member(units)
 
     def arm_chances(self, params: Params, unit: Units) -> Array:
         return self.inner.arm_chances(params, unit)

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxic
 from jaxic._cpu.factors import factored
-from jaxic._runtime import compiling, rewriter, work
+from jaxic._runtime import compiling, rewriter, versions, work
 
 
 def every_rule(a, b):
@@ -269,7 +269,7 @@ def test_every_sampler_and_binned_value_is_as_written():
 def test_a_long_study_says_once_that_it_lacks_the_rewriter(monkeypatch):
     expected = tiny_study.run().value["ipwic"]
     monkeypatch.setattr(work, "_LONG_BATCH", 0)
-    monkeypatch.setattr(rewriter, "FIRST_UNTESTED_JAX", (0, 1))
+    monkeypatch.setattr(versions, "FIRST_UNTESTED_JAX", (0, 1))
     monkeypatch.setattr(rewriter, "applied", None)
     monkeypatch.setenv("JAXIC_REWRITE", "0")
     assert_allclose(tiny_study.run().value["ipwic"], expected, rtol=1e-12)

@@ -12,7 +12,6 @@ from helpers import (
     said_by,
     warnings_ignored,
 )
-from lifelines import AalenJohansenFitter, CoxPHFitter, KaplanMeierFitter
 from numpy.testing import assert_allclose
 
 import jaxic
@@ -47,25 +46,26 @@ def test_references(entry):
 
 
 @pytest.mark.filterwarnings("ignore:.*weights:")
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 class TestAgainstLifelines:
     frame = lifetimes(3000, censored=True, competing=True).eval("died = 1 * (status == 1)")
 
-    def test_the_weighted_cox_model(self):
+    def test_the_weighted_cox_model(self, lifelines):
         result = fit(self.frame, "Surv(time, died) ~ a + old")
         rows = self.frame[["time", "died", "a", "old"]].assign(w=result.weights)
-        cox = CoxPHFitter().fit(rows, "time", "died", weights_col="w").params_
+        cox = lifelines.CoxPHFitter().fit(rows, "time", "died", weights_col="w").params_
         assert_allclose((result.params[cox.index] - cox) / result.bse[cox.index], 0, atol=0.05)
 
     @pytest.mark.parametrize("outcome", ["Surv(time, died)", COMPETING])
-    def test_the_weighted_curves(self, outcome):
+    def test_the_weighted_curves(self, outcome, lifelines):
         result = fit(self.frame, f"{outcome} ~ a + a:C(time)")
         for arm, own in self.frame.assign(w=result.weights).groupby("a"):
             if outcome == COMPETING:
-                curve = AalenJohansenFitter(calculate_variance=False)
+                curve = lifelines.AalenJohansenFitter(calculate_variance=False)
                 expected = curve.fit(own["time"], own["status"], 1, weights=own["w"]).predict(TIMES)
             else:
-                curve = KaplanMeierFitter().fit(own["time"], own["died"], weights=own["w"])
+                curve = lifelines.KaplanMeierFitter().fit(
+                    own["time"], own["died"], weights=own["w"]
+                )
                 expected = 1 - curve.predict(TIMES)
             assert_allclose(risks(result, arm)[0], expected, atol=0.02)
         steps = result.plot_survival(kaplan_meier=True).lines[-1]

@@ -264,7 +264,7 @@ def _person_periods(
         positions, np.ones(len(source), bool), reading.kept.n_dropped, periods, {}, cautions
     )
     family = Totals("poisson", "hazard, constant within periods", ended.shape[1])
-    response = Response(surv.event_name, np.column_stack([ended, end - begin]), family, None)
+    response = Response.of(surv.event_name, np.column_stack([ended, end - begin]), family)
     own = reading.request.unchecked(formula=request.formula, time=clock)
     follow_up = FollowUp(
         surv.text, reading.frame, source, begin, end, period, cuts, steps, surv.in_days, remarks

@@ -35,7 +35,7 @@ def measure_of(reading: Reading, outcome: OutcomeRead) -> tuple[Measure, str | N
     caution, cut_short = None, False
     if offset is not None:
         if (whole := _whole_offsets(reading, offset)) is None:
-            name = "rate" if response.has_log_link else "hazard"
+            name = "rate" if response.kind.is_rate else "hazard"
             return dataclasses.replace(plain, name=name), (
                 f"Rows of one period differ in their offset, {reading.request.offset!r}, so "
                 f"effects() gives the {name} at an offset of zero, and no risk. For risks, give "
@@ -45,7 +45,7 @@ def measure_of(reading: Reading, outcome: OutcomeRead) -> tuple[Measure, str | N
         cut_short = bool(
             (offset < whole[reading.periods.index] - _SAME_LENGTH)[outcome.events].any()
         )
-        if cut_short and not response.has_log_link:
+        if cut_short and not response.kind.is_rate:
             caution = (
                 f"The offset {reading.request.offset!r} is shorter on rows with an event. A "
                 "binomial hazard needs the whole period's length there, so its risks are too high. "
@@ -53,7 +53,7 @@ def measure_of(reading: Reading, outcome: OutcomeRead) -> tuple[Measure, str | N
             )
     if response.categories is None:
         return Risks(
-            **shared, assessed=seen, are_rates=cut_short and response.has_log_link
+            **shared, assessed=seen, are_rates=cut_short and response.kind.is_rate
         ), caution
     entries = tuple(range(len(response.categories)))
     return Incidences(**shared, assessed=seen, neutral=outcome.neutral, entries=entries), caution

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxic._designs.histories.dropout import Dropout
 from jaxic._designs.histories.periods import Periods
-from jaxic._formulas import rank
+from jaxic._engine import rank
 from jaxic._formulas.running import cumulative
 
 # From some rows, the flags of those to fit, and q on all of them, to the fit on all of them.

@@ -18,7 +18,7 @@ from jaxic._formulas.terms import variables
 from jaxic._tables import columns
 from jaxic._tables.times import as_dates
 
-_DAY = pd.Timedelta(days=1)
+_DAY = np.timedelta64(1, "D")
 _FORMS = "Write Surv(time, event) or Surv(entry, exit, event), and optionally competing=..."
 
 

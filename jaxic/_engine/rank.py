@@ -1,4 +1,4 @@
-"""Finding collinear columns, so that they can be named."""
+"""The geometry of a design, on the host: collinear columns by name, and leverages."""
 
 import numpy as np
 
@@ -54,3 +54,26 @@ def describe(found: dict[int, np.ndarray], names: list[str]) -> str:
         return f"{names[column]!r} is a combination of {', '.join(map(repr, others))}"
 
     return "; ".join(one(*item) for item in list(found.items())[:6])
+
+
+def spans_a_constant(values: np.ndarray, rows: np.ndarray | None = None) -> bool:
+    """Whether a regression on those rows of `values` has an intercept, however it is coded."""
+    if ((values == values[0]).all(0) & (values[0] != 0)).any():
+        return True
+    whole = np.column_stack([values, np.ones(len(values))])
+    return values.shape[1] in aliases(triangle(whole, rows))
+
+
+def leverages(factor: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+    """v' (V'V)^-1 v for each row v of `predicted`, where `factor` is the `triangle` of V.
+
+    Columns of V that repeat earlier ones are left out, as its regression leaves them out.
+    """
+    kept = np.delete(np.arange(factor.shape[1]), [*aliases(factor)])
+    lengths = np.linalg.norm(factor[:, kept], axis=0)
+    to_unit = np.zeros((factor.shape[1], len(kept)))
+    to_unit[kept] = (
+        np.linalg.inv(np.linalg.qr(factor[:, kept] / lengths, mode="r")) / lengths[:, None]
+    )
+    blocks = np.split(predicted, range(_BLOCK_ROWS, len(predicted), _BLOCK_ROWS))
+    return np.concatenate([np.sum((block @ to_unit) ** 2, axis=1) for block in blocks])
