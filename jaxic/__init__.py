@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.2.0"
 
 _EXPORTS = {
-    "_analysis.api": ("fit", "select"),
+    "_analysis.api": ("fit", "prepare", "select"),
     "_analysis.diagnostics": ("Diagnostics",),
     "_analysis.fit": ("Fit",),
+    "_analysis.prepared": ("Prepared",),
     "_analysis.selection": ("Selection",),
     "_analysis.stability": ("Bootstrap",),
     "_base.errors": ("FitError", "InputError", "JaxicError", "JaxicWarning"),
@@ -52,9 +53,11 @@ _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 if TYPE_CHECKING:
     from jaxic import datasets as datasets
     from jaxic._analysis.api import fit as fit
+    from jaxic._analysis.api import prepare as prepare
     from jaxic._analysis.api import select as select
     from jaxic._analysis.diagnostics import Diagnostics as Diagnostics
     from jaxic._analysis.fit import Fit as Fit
+    from jaxic._analysis.prepared import Prepared as Prepared
     from jaxic._analysis.selection import Selection as Selection
     from jaxic._analysis.stability import Bootstrap as Bootstrap
     from jaxic._base.errors import FitError as FitError

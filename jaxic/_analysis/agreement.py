@@ -22,7 +22,6 @@ from jaxic._runtime.compiling import program
 from jaxic._runtime.trees import to_numpy
 from jaxic._weighting.protocol import Params
 
-LEVEL = 0.01
 # Skewed weights make the observed variance too small in most samples, and the variance over all
 # assignments too small in a few. This much of the observed one held the level in simulations.
 _OBSERVED_SHARE = 0.1

@@ -1,4 +1,4 @@
-"""`fit` and `select`: the data-frame interface."""
+"""`fit`, `select` and `prepare`: the data-frame interface."""
 
 import functools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -10,8 +10,9 @@ import numpy as np
 from jaxic._analysis import ranking
 from jaxic._analysis.failures import failure
 from jaxic._analysis.fit import Fit, chosen
+from jaxic._analysis.prepared import Prepared, formula_of
 from jaxic._analysis.selection import Selection
-from jaxic._analysis.shared import fit_what_is_shared, read_analysis
+from jaxic._analysis.shared import Analysis, fit_what_is_shared
 from jaxic._base.choices import (
     SEARCHES,
     Criterion,
@@ -24,12 +25,19 @@ from jaxic._base.choices import (
     SmallSample,
 )
 from jaxic._base.documentation import with_options
-from jaxic._base.errors import FitError, InputError, check_choice, spell_checked, warn
-from jaxic._base.options import OF_CRITERIA, OF_FRAMES
+from jaxic._base.errors import (
+    FitError,
+    InputError,
+    callers_variables,
+    check_choice,
+    spell_checked,
+    warn,
+)
+from jaxic._base.options import OF_CRITERIA, OF_FRAMES, OF_SEARCHES
 from jaxic._base.protocols import Learner, Optimizer, Splitter
 from jaxic._base.status import Status
+from jaxic._designs import building
 from jaxic._designs import candidates as spaces
-from jaxic._designs.design import Design
 from jaxic._designs.request import DEFAULT_FOLDS, Request
 from jaxic._likelihoods.family import Family
 from jaxic._likelihoods.known import KnownOutcome
@@ -37,7 +45,7 @@ from jaxic._likelihoods.outcome import Outcome
 from jaxic._runtime.precision import in_float64
 from jaxic._search.job import job_for
 from jaxic._search.scorer import Scorer, negative_penalties
-from jaxic._search.strategies import Listed, Plan, plan_for
+from jaxic._search.strategies import Plan, plan_for
 from jaxic._weighting.classes import Propensity
 from jaxic._weighting.factors import Density
 from jaxic._weighting.known import KnownPropensity
@@ -110,19 +118,19 @@ def fit(
     >>> print(f"{model.params['treat']:.0f} ({model.bse['treat']:.0f})")
     1606 (642)
     """
-    analysis = read_analysis(_request(locals()), frame).trained()
+    analysis = _read(Request.of(locals()), frame).trained()
     job = job_for(analysis.model, analysis.units, analysis.method, 0)
     fitted, prepared = fit_what_is_shared(analysis, job, lambda _: None)
-    mask = np.ones(len(fitted.parameter_names()), bool)
+    mask = fitted.family.over_theta(np.ones(len(fitted.design.regressors.names), bool))
     candidate = chosen(fitted, prepared, mask, prepared.largest, formula)
     if caution := negative_penalties(np.array([candidate.score.penalty]), analysis.method):
         warn(caution)
-    return Fit(candidate, formula, spaces.optional_names(fitted.design))
+    return Fit(candidate, formula, spaces.optional_names(fitted.sample))
 
 
 @spell_checked
 @in_float64
-@with_options(OF_CRITERIA, OF_FRAMES)
+@with_options(OF_CRITERIA, OF_FRAMES, OF_SEARCHES)
 def select(
     formula: str,
     frame: Any,
@@ -169,18 +177,6 @@ def select(
     The weights are fitted once, and every candidate shares them. The confounders are never
     selected.
 
-    Parameters
-    ----------
-    keep
-        The terms that are in every candidate, together with the intercept and their own margins.
-        The default is the treatment's main effect, and `"1"` makes that optional too.
-    candidates
-        A list of formulas to rank. By default they are every subset of the formula's terms in which
-        an interaction comes with its margins.
-    search
-        `"exhaustive"`, `"forward"`, `"backward"` or `"stepwise"`. `"auto"` is exhaustive while that
-        is quick, and otherwise stepwise.
-
     Returns
     -------
     Selection
@@ -203,20 +199,8 @@ def select(
     >>> len(result.table), result.best.terms
     (16, ('age', 'educ', 'black'))
     """
-    request = _request(locals())
-    check_choice("search", search, SEARCHES)
-    if candidates is not None and (keep is not None or search not in ("auto", "exhaustive")):
-        raise InputError("Listed candidates are all scored as written, so omit keep and search.")
-    analysis = read_analysis(request, frame)
-    design, over_theta = analysis.design, analysis.model.likelihood.over_theta
-    space = (
-        spaces.from_list(design, over_theta)
-        if candidates
-        else spaces.from_formula(design, keep, over_theta)
-    )
-    plan = ranking.settled(plan_for(space, search), analysis)
-
-    analysis = analysis.trained()
+    analysis, plan = _planned(Request.of(locals()), frame, keep, search)
+    plan, analysis = ranking.settled(plan, analysis), analysis.trained()
     job = job_for(analysis.model, analysis.units, analysis.method, plan.expected)
     scorer_for = functools.partial(Scorer, fields=ranking.FIELDS, batch=plan.batch)
     fitted, prepared = fit_what_is_shared(analysis, job, scorer_for)
@@ -224,7 +208,7 @@ def select(
     table, mask = ranking.run(plan, fitted, scorer)
     if status := Status(table["status"].iloc[0]):
         raise FitError(f"Every candidate failed. In the smallest, {failure(fitted, mask, status)}.")
-    best = _formula_of(design, plan, mask)
+    best = formula_of(fitted, plan, mask)
     candidate = chosen(fitted, prepared, mask, scorer.solution(mask), best)
     if caution := negative_penalties(table["penalty"].to_numpy(), analysis.method):
         warn(caution)
@@ -233,15 +217,88 @@ def select(
     return Selection(table, Fit(candidate, best, table["terms"].iloc[0]), plan, fitted)
 
 
-def _request(arguments: Mapping[str, Any]) -> Request:
-    return Request(
-        **{name: arguments[name] for name in Request.__annotations__ if name in arguments}
-    )
+@spell_checked
+@in_float64
+@with_options(OF_CRITERIA, OF_FRAMES, OF_SEARCHES)
+def prepare(
+    formula: str,
+    frame: Any,
+    *,
+    treatment: str | Sequence[str],
+    confounders: Side | Mapping[str, Side] | None = None,
+    criterion: Criterion | None = None,
+    target: str | Mapping[Any, float] = "ATE",
+    treated: Hashable | None = None,
+    family: str | Family | None = None,
+    propensity: str | Propensity | KnownPropensity | Density | Learner = "logit",
+    outcome_model: Side | Outcome | KnownOutcome | Learner | None = None,
+    estimator: Estimator | None = None,
+    risk: Risk = "target",
+    small_sample: SmallSample | None = None,
+    cluster: str | None = None,
+    weights: str | None = None,
+    offset: str | None = None,
+    trials: str | None = None,
+    frequency: str | None = None,
+    id: str | None = None,
+    time: str | None = None,
+    dropout: str | None = None,
+    outcome_kind: OutcomeKind | None = None,
+    pattern: Pattern | None = None,
+    periods: float | str | timedelta | Sequence[float] | None = None,
+    baseline: bool = True,
+    regimes: Mapping[Any, Any] | None = None,
+    censoring: bool | Side | Learner = False,
+    stabilize: bool | Side | Density | None = None,
+    truncate: float | None = None,
+    folds: int | str | Splitter = DEFAULT_FOLDS,
+    features: Sequence[str] | None = None,
+    repeats: int = 1,
+    seed: int = 0,
+    missing: Missing = "drop",
+    optimizer: Optimizer | None = None,
+    keep: str | Sequence[str] | None = None,
+    candidates: Sequence[str] | None = None,
+    search: Search = "auto",
+) -> Prepared:
+    """Read a table as `select` does, and give the arrays that it would score.
+
+    Arms, levels, knots and candidates are learnt from this table, and then serve any other.
+
+    Returns
+    -------
+    Prepared
+        A model, data and masks for `score` and the pure criteria, and a way to read other tables.
+
+    Raises
+    ------
+    InputError
+        If the data or an option cannot be used as given.
+
+    Examples
+    --------
+    >>> import jaxic
+    >>> frame = jaxic.datasets.lalonde()
+    >>> ready = jaxic.prepare("re78 ~ treat + age", frame, treatment="treat", confounders="age")
+    >>> ready.formulas[jaxic.score(ready.model, ready.data, ready.masks).value.argmin()]
+    're78 ~ treat + age'
+    """
+    analysis, plan = _planned(Request.of(locals()), frame, keep, search)
+    return Prepared(analysis.trained(), plan)
 
 
-def _formula_of(design: Design, plan: Plan, mask: np.ndarray) -> str:
-    regressors, position = design.regressors, 0
-    if isinstance(plan.space, Listed):
-        position = 1 + int(np.argmax((plan.space.listed == mask).all(1)))
-    encoding, present = regressors.encodings[position], regressors.terms_of(mask)
-    return design.formula_of([term for term in encoding.terms if term in present])
+def _read(request: Request, frame: Any) -> Analysis:
+    return Analysis.of(*building.infer(request, frame, callers_variables()))
+
+
+def _planned(request: Request, frame: Any, keep: Any, search: str) -> tuple[Analysis, Plan]:
+    check_choice("search", search, SEARCHES)
+    if request.candidates is not None and (
+        keep is not None or search not in ("auto", "exhaustive")
+    ):
+        raise InputError("Listed candidates are all scored as written, so omit keep and search.")
+    analysis = _read(request, frame)
+    if request.candidates:
+        return analysis, plan_for(spaces.from_list(analysis.sample), search)
+    space = spaces.from_formula(analysis.sample, analysis.lowered.factor, keep)
+    return analysis, plan_for(space, search)

@@ -6,34 +6,38 @@ them have the axes (subgroup, time, scenario, entry of the mean).
 
 import functools
 import gc
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jax import Array
 
+from jaxic._analysis.predictions import checked_means, family_with_mean
 from jaxic._analysis.shared import FittedAnalysis
-from jaxic._base.errors import FitError, InputError
 from jaxic._designs.design import Scenarios
-from jaxic._designs.measures import Measure
+from jaxic._designs.measures import Measure, MeasureFunction, values_of
 from jaxic._likelihoods.index_model import IndexModel
-from jaxic._likelihoods.inference import with_support
-from jaxic._likelihoods.means import Means, means_at
+from jaxic._runtime.batches import padded
+from jaxic._runtime.compiling import program
+from jaxic._runtime.padding import with_columns
+from jaxic._runtime.trees import to_numpy
 
-# People times periods times scenarios. Everyone in every period could far outnumber the data's
-# rows.
+# A cell is a person in one period, or at one time, under one scenario. Everyone in every period
+# could far outnumber the data's rows.
 _CELLS_AT_ONCE = 2**17
+_CELLS_A_CALL = 2**12
+_KEPT_CELLS = 2**22
 
 
-def has_mean(analysis: FittedAnalysis) -> bool:
-    units = analysis.units
-    return analysis.family.mean_function is not None or (units.y.ndim == 1 and units.trials is None)
+@program(0, 1)
+def _measured(
+    function: MeasureFunction, with_slopes: bool, family: IndexModel, theta: Array, *given: Any
+) -> tuple[Array, Array | None]:
+    def twice(theta: Array) -> tuple[Array, Array]:
+        return (found := values_of(function, family, theta, *given)), found
 
-
-def family_with_mean(analysis: FittedAnalysis) -> IndexModel:
-    if not has_mean(analysis):
-        raise InputError("This outcome has no one mean to derive. Give Family(..., mean=).")
-    family = analysis.family
-    return with_support(family, analysis.units.y) if family.integrates_mean else family
+    return jax.jacfwd(twice, has_aux=True)(theta)[::-1] if with_slopes else (twice(theta)[0], None)
 
 
 def predicted(
@@ -41,150 +45,140 @@ def predicted(
     family: IndexModel,
     theta: np.ndarray,
     x: np.ndarray,
-    offset: Any = 0.0,
-) -> Means:
-    """The means at the design rows `x`, of any shape, and their slopes."""
-    coefficients, extra = family.split(theta)
-    eta = x @ np.atleast_2d(coefficients).T + np.asarray(offset)[..., None]
-    means = means_at(
-        family, eta.reshape(-1, eta.shape[-1]), np.concatenate([extra, analysis.constants])
-    )
-    if not np.isfinite(means.value).all():
-        if family.is_smooth:
-            raise FitError("For some rows, the fitted model's mean leaves the outcome's range.")
-        raise FitError("The family's mean could not be computed. Give Family(..., mean=).")
-    means = means._replace(by_extra=means.by_extra[..., : len(extra)])
-    return Means(*(part.reshape(*x.shape[:-1], *part.shape[1:]) for part in means))
+    measure: Measure,
+    with_slopes: bool,
+) -> tuple[np.ndarray, Any]:
+    """The measure at `x`, (people, times, scenarios, entries), and any slopes in theta after those.
 
-
-def residuals(analysis: FittedAnalysis, theta: np.ndarray) -> np.ndarray:
-    """Each row's outcome less its mean, (rows, entries).
-
-    Without a plain mean, the outcome itself.
+    Every size is rounded up, so that few programs serve all tables and all questions.
     """
-    units, family = analysis.units, analysis.family
-    y = (units.y if units.trials is None else units.y / units.trials).reshape(len(units.y), -1)
-    if not has_mean(analysis) or family.integrates_mean:
-        return y
-    x = units.x[np.arange(len(y)), units.arm]
-    means = predicted(
-        analysis, family, theta, x, 0.0 if units.offset is None else units.offset
-    ).value
-    return analysis.design.residuals(y, means)
+    (length, count, n_scenarios, width), n_times = x.shape, len(measure.by_time["period"])
+    sizes = _rounded(length), _rounded(n_times), max(4, _rounded(width))
+    is_real = family.over_theta(np.arange(sizes[2]) < width)
+    wide = np.zeros(len(is_real))
+    wide[is_real] = theta
+    by_period, by_time = (
+        {name: padded(values, size) for name, values in arrays.items() if name != "source"}
+        for arrays, size in zip((measure.by_period, measure.by_time), sizes, strict=False)
+    )
+    size, parts = max(1, _CELLS_A_CALL // (max(sizes[:2]) * n_scenarios)), []
+    for start in range(0, count, size):
+        own = x[
+            np.ix_(np.arange(sizes[0]) % length, np.minimum(start + np.arange(size), count - 1))
+        ]
+        given = (wide, analysis.constants, with_columns(own, sizes[2]), by_period, by_time)
+        parts.append(_measured(measure.function, with_slopes, family, *given))
+
+    def joined(*each: np.ndarray) -> np.ndarray:
+        return np.concatenate([own[:n_times].swapaxes(0, 1) for own in each])[:count]
+
+    values, slopes = jax.tree.map(joined, *to_numpy(parts))
+    return checked_means(family, values), slopes if slopes is None else slopes[..., is_real]
+
+
+def _rounded(count: int) -> int:
+    return 1 << max(count - 1, 0).bit_length()
 
 
 class _Batch(NamedTuple):
-    rows: np.ndarray  # of some members of the population
+    members: np.ndarray
     pattern: np.ndarray  # each one's place in x
-    x: np.ndarray  # (patterns, periods, scenarios, p)
+    x: np.ndarray  # (periods, patterns, scenarios, columns)
+
+    def totals(self, shares: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Of `values`, by pattern, with each member's `shares`, whose further axes come first."""
+        own = shares.reshape(len(shares), -1)
+        by_pattern = np.array([np.bincount(self.pattern, part, len(values)) for part in own.T])
+        return np.tensordot(by_pattern, values, 1).reshape(*shares.shape[1:], *values.shape[1:])
 
 
 class Population:
-    """The target population under some scenarios, split by the (N, G) indicator `groups`."""
+    """The target population under some scenarios, split by the (members, G) indicator `groups`.
+
+    Only the formula's marked `columns` count.
+    """
 
     def __init__(
-        self, analysis: FittedAnalysis, scenarios: Scenarios, measure: Measure, groups: np.ndarray
+        self,
+        analysis: FittedAnalysis,
+        columns: np.ndarray,
+        scenarios: Scenarios,
+        measure: Measure,
+        groups: np.ndarray,
     ) -> None:
-        self._analysis, self._scenarios, self._measure, self._groups = (
-            analysis,
-            scenarios,
-            measure,
-            groups,
-        )
-        self._family, self._cluster = family_with_mean(analysis), analysis.units.cluster
-        self._size = max(1, _CELLS_AT_ONCE // (scenarios.n_periods * len(scenarios.labels)))
-        self._offsets = np.reshape(measure.offsets, (-1, 1))
-
-    def averages(self, theta: np.ndarray) -> np.ndarray:
-        return self.in_resamples(theta[None], lambda _: self._analysis.weighting.member)[0]
+        self._analysis, self._scenarios, self._groups = analysis, scenarios, groups
+        self._family, self._measure = family_with_mean(analysis), measure.until_its_last_time()
+        self._columns, self._free = columns, self._family.over_theta(columns)
+        self._rows, cluster = analysis.lowered.members, analysis.units.cluster
+        self._draws = self._rows if cluster is None else cluster[self._rows]
+        length = max(self._measure.by_period["source"][-1] + 1, len(measure.by_time["period"]))
+        self._size = max(1, _CELLS_AT_ONCE // (length * len(scenarios.labels)))
 
     def in_resamples(
         self, thetas: np.ndarray, member_in: Callable[[int], np.ndarray]
     ) -> np.ndarray:
-        """The averages at each theta, over that resample's population.
-
-        NaN where a subgroup is empty.
-        """
+        """The averages at each theta, over that resample's population, or NaN if that is empty."""
         totals: list[Any] = [0.0] * len(thetas)
         for batch in self._batches():
             for k, theta in enumerate(thetas):
-                shares = self._by_pattern(batch, self._shares(member_in(k))[batch.rows])
-                totals[k] += np.tensordot(shares, self._values(batch, theta), (0, 0))
+                shares = self._shares(member_in(k))[batch.members]
+                totals[k] += batch.totals(shares, self._at(batch, theta, False)[0])
         return np.array(totals)
 
-    def errors(
-        self,
-        theta: np.ndarray,
-        on_theta: np.ndarray,
-        averages: np.ndarray,
-        maps: Sequence[Callable[[np.ndarray], np.ndarray]],
-    ) -> list[np.ndarray]:
-        """The standard errors of some linear `maps` of the averages.
+    def estimates(
+        self, theta: np.ndarray, on_theta: np.ndarray
+    ) -> tuple[np.ndarray, Iterator[np.ndarray]]:
+        """The averages, and the influence on them of a few draws at a time.
 
         `on_theta` holds each row's influence on theta. A draw moves the averages through theta,
         through any model that shapes the population, and by being a member of it.
         """
-        weighting = self._analysis.weighting
+        weighting, groups = self._analysis.weighting, self._groups
         shares, blocks = self._shares(weighting.member), [*weighting.population.values()]
-        per_member = self._groups / (weighting.member @ self._is_member)
-        by_parameter: Any = 0.0
+        # How each member's share moves with the coordinates of those models.
+        moves = np.hstack([groups[:, :0], *(slope[self._rows] for slope, _ in blocks)])
+        moves = moves[:, :, None] * (groups / (weighting.member[self._rows] @ groups))[:, None]
+        totals: list[Any] = [0.0] * 3
+        kept, is_small = [], len(shares) * _CELLS_AT_ONCE <= self._size * _KEPT_CELLS
         for batch in self._batches():
-            values, slopes = self._values_and_slopes(batch, theta)
-            parts = [
-                np.moveaxis(
-                    np.tensordot(self._by_pattern(batch, shares[batch.rows]), slopes, (0, 0)), -1, 0
-                )
-            ]
-            for slope, _ in blocks:
-                gaps = self._gaps(per_member[batch.rows], values[batch.pattern], averages)
-                parts.append(np.tensordot(slope[batch.rows], gaps, (0, 0)))
-            by_parameter += np.concatenate(parts)
+            values, slopes = self._at(batch, theta, True)
+            pairs = ((shares, values), (shares, slopes), (moves, values))
+            for k, (weights, own) in enumerate(pairs[: 2 + bool(blocks)]):
+                totals[k] += batch.totals(weights[batch.members], own)
+            kept += [(batch._replace(x=batch.x[:0]), values)] if is_small else []
+        averages = totals[0]
+        through_models = totals[2] - moves.sum(0)[..., None, None, None] * averages
+        by_parameter = np.concatenate([np.moveaxis(totals[1], -1, 0), through_models])
         on_parameters = self._by_draw(
-            np.hstack([on_theta, *(influence for _, influence in blocks)])
+            np.hstack([on_theta[:, self._free], *(own for _, own in blocks)])
+        )
+        each = kept or ((batch, self._at(batch, theta, False)[0]) for batch in self._batches())
+        return averages, (
+            direct + np.tensordot(on_parameters[draws], by_parameter, 1)
+            for draws, direct in self._as_members(each, shares, averages)
         )
 
-        squares: list[Any] = [0.0] * len(maps)
-        for draws, direct in self._as_members(theta, shares, averages):
-            influence = direct + np.tensordot(on_parameters[draws], by_parameter, 1)
-            squares = [
-                total + np.sum(of(influence) ** 2, axis=0)
-                for total, of in zip(squares, maps, strict=True)
-            ]
-        return [np.sqrt(total) for total in squares]
-
     def _as_members(
-        self, theta: np.ndarray, shares: np.ndarray, averages: np.ndarray
+        self, each: Iterable[tuple[_Batch, np.ndarray]], shares: np.ndarray, averages: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Some draws, and how far their own members pull the averages."""
         frequency, size = self._analysis.units.draw_frequency, max(1, self._size // shares.shape[1])
-        last: tuple[np.ndarray, np.ndarray] | None = None
-        for batch in self._batches():
-            values = self._values(batch, theta)
-            for start in range(0, len(batch.rows), size):
-                rows, pattern = (
-                    batch.rows[start : start + size],
-                    batch.pattern[start : start + size],
-                )
-                pulls = self._gaps(shares[rows], values[pattern], averages)
-                if self._cluster is None:
-                    yield (
-                        rows,
-                        pulls if frequency is None else (pulls.T / np.sqrt(frequency[rows])).T,
-                    )
-                    continue
+        if frequency is not None:
+            shares = shares / np.sqrt(frequency[self._rows])[:, None]
+        draws, pulls = self._draws[:0], np.zeros((0, *averages.shape))
+        for batch, values in each:
+            for start in range(0, len(batch.members), size):
+                members, pattern = (own[start : start + size] for own in batch[:2])
+                own = shares[members, :, None, None, None] * (values[pattern, None] - averages)
                 # A cluster's members are neighbours, so only the last cluster can go on.
-                draws = self._cluster[rows]
-                if last is not None:
-                    draws, pulls = (
-                        np.concatenate([last[0], draws]),
-                        np.concatenate([last[1], pulls]),
-                    )
-                draws, starts = np.unique(draws, return_index=True)
-                pulls = np.add.reduceat(pulls, starts)
-                last = draws[-1:], pulls[-1:]
+                draws, pulls = (
+                    np.append(draws[-1:], self._draws[members]),
+                    np.concatenate([pulls[-1:], own]),
+                )
+                if not (is_new := np.diff(draws, prepend=-1) != 0).all():
+                    draws, pulls = draws[is_new], np.add.reduceat(pulls, np.flatnonzero(is_new))
                 yield draws[:-1], pulls[:-1]
-        if last is not None:
-            yield last
+        yield draws[-1:], pulls[-1:]
 
     def _batches(self) -> Iterator[_Batch]:
         if self._whole is not None:
@@ -196,62 +190,30 @@ class Population:
 
     @functools.cached_property
     def _order(self) -> np.ndarray:
-        members = self._scenarios.members
-        return (
-            np.arange(len(members))
-            if self._cluster is None
-            else np.argsort(self._cluster[members], kind="stable")
-        )
+        return np.argsort(self._draws, kind="stable")
 
     @functools.cached_property
     def _whole(self) -> _Batch | None:
         return self._batch(self._order) if self._scenarios.patterns.max() < self._size else None
 
-    def _batch(self, places: np.ndarray) -> _Batch:
-        rows = self._scenarios.members[places]
-        _, first, pattern = np.unique(
-            self._scenarios.patterns[places], return_index=True, return_inverse=True
-        )
-        return _Batch(rows, pattern, self._scenarios.x_of(rows[first]))
+    def _batch(self, members: np.ndarray) -> _Batch:
+        codes, source = self._scenarios.patterns[members], self._measure.by_period["source"]
+        _, first, pattern = np.unique(codes, return_index=True, return_inverse=True)
+        x = self._scenarios.x_of(members[first], source[-1] + 1)
+        return _Batch(members, pattern, x[..., self._columns][source])
 
-    def _values(self, batch: _Batch, theta: np.ndarray) -> np.ndarray:
-        return self._measure.of(
-            predicted(self._analysis, self._family, theta, batch.x, self._offsets).value
-        )
-
-    def _values_and_slopes(self, batch: _Batch, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        means = predicted(self._analysis, self._family, theta, batch.x, self._offsets)
-        by_coefficients = means.by_index[..., None] * batch.x[..., None, None, :]
-        slopes = np.concatenate(
-            [by_coefficients.reshape(*means.value.shape, -1), means.by_extra], axis=-1
-        )
-        return self._measure.of(means.value), self._measure.slopes_of(means.value, slopes)
-
-    @functools.cached_property
-    def _is_member(self) -> np.ndarray:
-        """`groups`, on those rows alone that stand for a member."""
-        flags = np.zeros_like(self._groups)
-        flags[self._scenarios.members] = self._groups[self._scenarios.members]
-        return flags
+    def _at(self, batch: _Batch, theta: np.ndarray, with_slopes: bool) -> tuple[np.ndarray, Any]:
+        given = (theta[self._free], batch.x, self._measure, with_slopes)
+        return predicted(self._analysis, self._family, *given)
 
     def _shares(self, member: np.ndarray) -> np.ndarray:
-        """(N, G): each row's share of each subgroup, given how much it counts in the population."""
+        """(members, G): each one's share of each subgroup, given how much each row counts."""
         with np.errstate(invalid="ignore"):
-            return self._is_member * member[:, None] / (member @ self._is_member)
-
-    @staticmethod
-    def _by_pattern(batch: _Batch, shares: np.ndarray) -> np.ndarray:
-        return np.stack(
-            [np.bincount(batch.pattern, part, len(batch.x)) for part in shares.T], axis=1
-        )
-
-    @staticmethod
-    def _gaps(shares: np.ndarray, values: np.ndarray, averages: np.ndarray) -> np.ndarray:
-        return shares[..., None, None, None] * (values[:, None] - averages)
+            return self._groups * member[self._rows, None] / (member[self._rows] @ self._groups)
 
     def _by_draw(self, values: np.ndarray) -> np.ndarray:
         """Rows of `values`, summed or scaled so that their squares add up to a variance."""
-        if self._cluster is not None:
-            return np.column_stack([np.bincount(self._cluster, part) for part in values.T])
-        frequency = self._analysis.units.draw_frequency
+        cluster, frequency = self._analysis.units.cluster, self._analysis.units.draw_frequency
+        if cluster is not None:
+            return np.column_stack([np.bincount(cluster, part) for part in values.T])
         return values if frequency is None else values / np.sqrt(frequency)[:, None]

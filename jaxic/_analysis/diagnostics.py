@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from jaxic._analysis.shared import FittedAnalysis
-from jaxic._designs.weight_tables import arm_table, largest_weights
+from jaxic._designs.weights.tables import arm_table, largest_weights
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,12 +48,11 @@ class Diagnostics:
 
 
 def diagnostics(analysis: FittedAnalysis) -> Diagnostics:
-    design, weighted = analysis.design, analysis.weighted
-    shown = design.shown(weighted)
+    shown = analysis.shown
     return Diagnostics(
         arm_table(shown.weighted, shown.arms),
-        largest_weights(shown.weighted, shown.arms, shown.index),
-        design.balance(weighted),
+        largest_weights(shown.weighted, shown.arms, shown.row_labels()),
+        shown.balance(),
         analysis.agreement and analysis.agreement.p_value,
-        design.period_table(weighted),
+        shown.by_period and shown.by_period.table(),
     )

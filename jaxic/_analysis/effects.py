@@ -10,7 +10,7 @@ from scipy.special import expit, logit, ndtri
 
 from jaxic._analysis.shared import FittedAnalysis
 from jaxic._base.choices import CONTRASTS
-from jaxic._base.errors import InputError, check_between, check_choice, listing, warn
+from jaxic._base.errors import InputError, check_between, check_choice, listing, unknown, warn
 from jaxic._designs.design import Scenarios
 from jaxic._designs.measures import Measure
 from jaxic._tables import columns
@@ -54,9 +54,11 @@ class Contrast(NamedTuple):
 
 def checked_contrast(name: str, reference: Hashable, scenarios: Scenarios) -> Contrast:
     check_choice("contrast", name, CONTRASTS)
-    return Contrast(
-        name, scenarios.reference if reference is None else scenarios.position(reference)
-    )
+    if reference is None:
+        return Contrast(name, scenarios.reference)
+    if np.ndim(reference) or reference not in scenarios.labels:  # type: ignore[arg-type]
+        raise unknown("reference", reference, scenarios.labels)
+    return Contrast(name, scenarios.labels.index(reference))
 
 
 def critical_value(alpha: float) -> float:
@@ -64,20 +66,21 @@ def critical_value(alpha: float) -> float:
 
 
 def subgroups(analysis: FittedAnalysis, by: Any) -> tuple[list[Any] | None, np.ndarray]:
-    """The subgroups' labels, and an (N, G) indicator."""
-    design, members = analysis.design, analysis.weighting.member
+    """The subgroups' labels, and an indicator of each member's, (members, G)."""
+    reading, members = analysis.reading, analysis.weighting.member[analysis.lowered.members]
     if by is None:
         return None, np.ones((len(members), 1))
-    series = design.column(by)
-    if by in design.request.treatments:
+    series = reading.column(by)
+    if by in reading.request.treatments:
         raise InputError("For the effect within one arm, set the fit's target rather than by=.")
     if gaps := columns.is_missing(series).sum():
         raise InputError(f"Column {by!r} is missing in {gaps} of the rows used. Fill those in.")
     values = columns.labels(series)
     if len(values.categories) > MAX_SUBGROUPS:
         raise InputError(f"Column {by!r} has more than {MAX_SUBGROUPS} values. Group it first.")
-    design.check_subgroups(str(by), values.codes)
-    indicator = (values.codes[:, None] == np.arange(len(values.categories))).astype(np.float64)
+    if reading.kept.periods is not None and not reading.periods.is_fixed(values.codes):
+        raise InputError(f"Column {by!r} changes over time. Subgroups are defined at baseline.")
+    indicator = np.eye(len(values.categories))[values.codes[reading.members]]
     if (empty := members @ indicator == 0).any():
         absent = listing(values.categories[empty])
         raise InputError(f"The target population has nobody with {by!r} equal to {absent}.")
@@ -85,11 +88,12 @@ def subgroups(analysis: FittedAnalysis, by: Any) -> tuple[list[Any] | None, np.n
 
 
 def warn_of_alike_subgroups(
-    analysis: FittedAnalysis, mask: np.ndarray, by: Any, gaps: np.ndarray
+    analysis: FittedAnalysis, own: np.ndarray, by: Any, gaps: np.ndarray
 ) -> None:
+    """`own` marks the formula's columns that the model has."""
     name = str(by)
-    remedy = f"Add {analysis.design.request.treatments[0]}:{name} to the formula, and `keep` it."
-    if name not in analysis.design.regressors.covariates_of(mask):
+    remedy = f"Add {analysis.design.regressors.treatments[0]}:{name} to the formula, and `keep` it."
+    if name not in analysis.design.regressors.covariates_of(own):
         warn(
             f"{name!r} is not in the fitted model, so subgroups differ only through the terms that "
             f"are. {remedy}"

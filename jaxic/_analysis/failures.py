@@ -4,8 +4,10 @@ import jax
 import numpy as np
 
 from jaxic._analysis.shared import FittedAnalysis
+from jaxic._base.errors import listing
 from jaxic._base.method import checked_method
 from jaxic._base.status import Status
+from jaxic._designs.exposures.arms import balanced
 from jaxic._engine import rank
 from jaxic._runtime.dataflow import branches_on
 from jaxic._runtime.trees import one_row
@@ -23,15 +25,15 @@ OUT_OF_RANGE = (
 def failure(analysis: FittedAnalysis, mask: np.ndarray, status: Status) -> str | None:
     """None if the candidate is sound."""
     names = analysis.design.regressors.names
-    free = np.flatnonzero(mask[: len(names)])
-    if found := rank.aliases(analysis.design.factor[:, free]):
+    free = np.flatnonzero(analysis.columns(mask))
+    if found := rank.aliases(analysis.lowered.factor[:, free]):
         cause = rank.describe(found, [names[j] for j in free])
         return f"{cause}, so {Status.NOT_IDENTIFIED.message}"
     if not status:
         return None
     if analysis.limit:
         return analysis.limit
-    if status in _UNBOUNDED and (limit := analysis.design.why_infinite(_limits(analysis))):
+    if status in _UNBOUNDED and (limit := _why_infinite(analysis)):
         return limit
     if status in _UNBOUNDED and analysis.method.doubly_robust and _fits_by_weights(analysis, mask):
         return OUT_OF_RANGE
@@ -40,14 +42,47 @@ def failure(analysis: FittedAnalysis, mask: np.ndarray, status: Status) -> str |
             f"{status.message}. {analysis.family.title} branches on the parameters: if it has a "
             "kink, as abs() has, its curvature is lost, so make it smooth, as Huber's loss is"
         )
-    if status in _UNBOUNDED and analysis.design.response.family.name.startswith("binomial("):
+    if status in _UNBOUNDED and analysis.reading.response.family.name.startswith("binomial("):
         return "a fitted risk would leave the range from 0 to 1; use fewer terms, or the logit link"
     return status.message
 
 
-def _limits(analysis: FittedAnalysis) -> tuple[float, float]:
-    limits = analysis.design.response.kind.limits
-    return limits if np.isfinite(limits).any() else (0, 1)
+def _why_infinite(analysis: FittedAnalysis) -> str | None:
+    """Why the data give an infinite estimate, if that is plain."""
+    reading, arms = analysis.reading, analysis.sample.exposed.arms
+    if analysis.lowered.weighted is not None:
+        return (
+            "under some regime, the doubly robust totals give a mean outside the outcome's range, "
+            "as a few large weights or rare events can; use fewer terms, or criterion='ipwic'"
+        )
+    limits = reading.response.kind.limits
+    for code, label in enumerate(arms.labels if arms and reading.y.ndim == 1 else ()):
+        y = (reading.y / reading.per_row.get("trials", 1))[reading.treatments[0].values == code]
+        if (least := np.nanmin(y)) == np.nanmax(y) and least in (
+            limits if np.isfinite(limits).any() else (0, 1)
+        ):
+            return (
+                f"arm {label!r} has {'only' if least else 'no'} events, so its mean is at the "
+                "limit and an estimate is infinite. No ratio exists; for a difference, use "
+                "family='gaussian'"
+            )
+    return None
+
+
+def rare_levels(analysis: FittedAnalysis) -> str:
+    """A level with k rows in an arm is missing there in a share exp(-k) of resamples."""
+    exposed, fewest = analysis.sample.exposed, {}
+    if exposed.arms is None:
+        return ""
+    matrix, rows = balanced(exposed), exposed.decided_on
+    for name, values in zip(matrix.names, matrix.values.T, strict=True):
+        if len(distinct := np.unique(values)) == 2:
+            rarer = min((values == value for value in distinct), key=np.sum)
+            arm = rows.treatments[0].values.astype(int)
+            fewest[name] = np.bincount(arm, rarer * rows.frequency).min()
+    if not (rare := sorted((name for name in fewest if fewest[name] <= 5), key=fewest.__getitem__)):
+        return ""
+    return f" Some arm has five rows or fewer with {listing(rare, 4)}: merge or drop such a level."
 
 
 def _fits_by_weights(analysis: FittedAnalysis, mask: np.ndarray) -> bool:

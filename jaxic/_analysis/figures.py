@@ -8,23 +8,26 @@ import pandas as pd
 from jaxic._analysis.questions import Question
 from jaxic._analysis.shared import FittedAnalysis
 from jaxic._base.errors import InputError
-from jaxic._designs.design import Design
+from jaxic._designs.reading.reading import Reading
 from jaxic._report import at_risk, curves, plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DOSE_CURVES = 3
+_DOSE_CURVES, _PLOTTED_TIMES = 3, 61
 
 
-def of_effects(design: Design, question: Question, table: pd.DataFrame, ax: "Axes | None") -> Any:
+def of_effects(reading: Reading, question: Question, table: pd.DataFrame, ax: "Axes | None") -> Any:
     means, axis, name = (
         table[table["quantity"] == "mean"],
         question.scenarios.axis,
         question.measure.name,
     )
-    outcome = f"{'Mean' if name == 'mean' else f'{name.capitalize()} of'} {design.response.name}"
-    label, names = _with_level(outcome, question), {"subgroup": question.by, "time": design.time}
+    outcome = f"{'Mean' if name == 'mean' else f'{name.capitalize()} of'} {reading.response.name}"
+    label, names = (
+        _with_level(outcome, question),
+        {"subgroup": question.by, "time": reading.coding.clock},
+    )
     times = question.measure.times or [None]
     if axis is not None and len(question.scenarios.labels) > 1:
         if "time" in means:  # a curve for every period would hide them all
@@ -36,9 +39,9 @@ def of_effects(design: Design, question: Question, table: pd.DataFrame, ax: "Axe
     if len(times) > 1 or axis is not None:
         along = "time" if len(times) > 1 else "arm"
         return curves.bands(
-            means, along, str(design.time if len(times) > 1 else axis), label, names, ax
+            means, along, str(reading.coding.clock if len(times) > 1 else axis), label, names, ax
         )
-    subject = design.response.name if name == "mean" else f"{name} of {design.response.name}"
+    subject = reading.response.name if name == "mean" else f"{name} of {reading.response.name}"
     return plots.effects(table, subject, question.by, 1 - question.alpha, ax)
 
 
@@ -49,17 +52,19 @@ def of_survival(
     kaplan_meier: bool,
     ax: "Axes | None",
 ) -> Any:
-    design, is_incidence = analysis.design, question.measure.is_incidence
-    levels, spells = table[table["reference"].isna()], design.spells(analysis.weighted, question.at)
-    if kaplan_meier and (spells is None or question.by is not None or design.is_dose):
+    reading, is_incidence = analysis.reading, question.measure.is_incidence
+    levels, spells = table[table["reference"].isna()], _spells(analysis, question)
+    if kaplan_meier and (
+        spells is None or question.by is not None or not reading.treatments[0].arms
+    ):
         raise InputError("kaplan_meier needs Surv(), a treatment in arms, and no subgroups.")
-    label = "Cumulative incidence" if is_incidence else f"Chance of no {design.response.name}"
+    label = "Cumulative incidence" if is_incidence else f"Chance of no {reading.response.name}"
     # A legend of bare numbers would not say what they are.
     are_named = any(isinstance(each, str) for each in question.scenarios.labels)
-    arm = question.scenarios.axis or (None if are_named else design.request.treatments[0])
+    arm = question.scenarios.axis or (None if are_named else reading.request.treatments[0])
     names = {"subgroup": question.by, "arm": arm}
-    y_label, steps = _with_level(label, question), design.plotted_times() is None
-    ax = curves.bands(levels, "time", str(design.time), y_label, names, ax, steps)
+    y_label, steps = _with_level(label, question), reading.follow_up is None
+    ax = curves.bands(levels, "time", str(reading.coding.clock), y_label, names, ax, steps)
     if spells is not None:
         colours = len(spells) > 1 and question.by is None
         at_risk.add_numbers(ax, {arm: own[:2] for arm, own in spells.items()}, colours)
@@ -67,6 +72,35 @@ def of_survival(
         found = [at_risk.observed_risk(*own) for own in spells.values()]
         at_risk.add_steps(ax, [(t, risk if is_incidence else 1 - risk) for t, risk in found])
     return ax
+
+
+def plotted_times(reading: Reading) -> np.ndarray | None:
+    """Where to evaluate a curve that is smooth, and no step function of the periods."""
+    own = reading.follow_up
+    return (
+        None if own is None else np.linspace(own.covered[0, 0], own.covered[-1, 1], _PLOTTED_TIMES)
+    )
+
+
+def _spells(
+    analysis: FittedAnalysis, question: Question
+) -> dict[Any, tuple[np.ndarray, ...]] | None:
+    """For those who follow each scenario: when each row begins and ends, its events and weight."""
+    reading, own, followers = (
+        analysis.reading,
+        analysis.reading.follow_up,
+        question.scenarios.followers,
+    )
+    if own is None or followers is None:
+        return None
+    events, weights = (
+        reading.y[:, : len(reading.response.causes)],
+        analysis.weighted.weighting.weights,
+    )
+    return {
+        label: (own.begin[rows], own.end[rows], events[rows], weights[places])
+        for label, (rows, places) in followers().items()
+    }
 
 
 def _with_level(label: str, question: Question) -> str:

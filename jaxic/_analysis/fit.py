@@ -1,5 +1,6 @@
 """One fitted model, with labelled estimates."""
 
+import functools
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -7,31 +8,31 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from jaxic._analysis import averages, effects, figures
-from jaxic._analysis.concerns import concerns
+from jaxic._analysis import effects, predictions
 from jaxic._analysis.diagnostics import Diagnostics, diagnostics
 from jaxic._analysis.failures import failure
-from jaxic._analysis.predictions import new_rows
 from jaxic._analysis.questions import Question
+from jaxic._analysis.reporting import Reporting
 from jaxic._analysis.shared import FittedAnalysis
 from jaxic._analysis.summaries import fit_summary
-from jaxic._base.choices import Contrast
 from jaxic._base.documentation import with_options
 from jaxic._base.errors import FitError, InputError, warn
 from jaxic._base.options import OF_RESULTS
-from jaxic._base.protocols import Time, Times, Treatments
 from jaxic._base.status import Status
 from jaxic._criteria.candidate import Score, Solution
 from jaxic._criteria.detail import detail
 from jaxic._criteria.paper_matrices import Matrices
-from jaxic._designs.design import Shown
+from jaxic._designs.checks import table as checks
+from jaxic._designs.checks.fitted import Fitted
+from jaxic._designs.weights.tables import Weighted
 from jaxic._report import curves, plots
 from jaxic._report.text import Summary
 from jaxic._runtime.precision import in_float64
 from jaxic._runtime.trees import to_numpy
 from jaxic._search.job import exact_job
-from jaxic._search.preparation import Prepared, fit_shared
+from jaxic._search.preparation import SharedFits, fit_shared
 from jaxic._search.score import free_matrices
+from jaxic._tables.arms import ArmLabels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,7 +48,11 @@ class Chosen(NamedTuple):
 
 
 def chosen(
-    analysis: FittedAnalysis, prepared: Prepared, mask: np.ndarray, solution: Solution, formula: str
+    analysis: FittedAnalysis,
+    prepared: SharedFits,
+    mask: np.ndarray,
+    solution: Solution,
+    formula: str,
 ) -> Chosen:
     """Raises if it could not be fitted, and only otherwise gives the analysis's warnings."""
     job = prepared.job
@@ -55,12 +60,24 @@ def chosen(
     score, (corrected, penalty_shares) = job.narrowed_score(to_numpy(score)), job.data_rows(by_row)
     if cause := failure(analysis, mask, Status(int(score.status))):
         raise FitError(f"{formula!r} could not be fitted: {cause}.")
-    for concern in concerns(analysis, mask, score.theta, penalty_shares):
-        warn(concern)
+    is_explained = checks.EXPLAIN_DISAGREEMENT & analysis.findings.keys()
+    fitted = Fitted(
+        analysis.sample,
+        analysis.lowered,
+        Weighted(analysis.units, analysis.weighting),
+        analysis.shown,
+        analysis.columns(mask),
+        functools.partial(predictions.residuals, analysis, score.theta),
+        penalty_shares,
+        None if is_explained else analysis.agreement,
+    )
+    found = checks.run(checks.OF_FITS, fitted).values()
+    for caution in (*analysis.separations, *analysis.cautions, *found):
+        warn(caution)
     return Chosen(analysis, mask, score, corrected @ job.narrowed(np.asarray(solution.to_theta).T))
 
 
-class Fit:
+class Fit(Reporting):
     """A fitted causal model, from `jaxic.fit` or `Selection.best`.
 
     Its standard errors allow for every estimated weight, but not for model selection.
@@ -87,11 +104,11 @@ class Fit:
 
     def __init__(self, candidate: Chosen, formula: str, terms: tuple[str, ...]) -> None:
         analysis, mask, score, self._influence = candidate
-        self._analysis, self._mask, self._theta = analysis, mask, score.theta
+        super().__init__(analysis, mask)
+        self._theta, mask, reading = score.theta, analysis.estimated(mask), analysis.reading
         self.formula, self.terms, self.criterion = formula, terms, analysis.method.criterion
-        design = analysis.design
-        self.nobs = int(analysis.frequency.sum()) if design.source is None else len(design.frame)
-        self.n_dropped = design.n_dropped
+        self.nobs = len(reading.timed.rows) if reading.follow_up else int(reading.frequency.sum())
+        self.n_dropped = reading.kept.n_dropped
         value, loss, penalty = map(float, score[:3])
         cov = score.cov[np.ix_(mask, mask)]
         self.score = Score(value, loss, penalty, score.theta[mask], cov, Status.OK)
@@ -112,15 +129,15 @@ class Fit:
         changes a weight for each period. With `regimes`, a row has a weight for each regime that it
         follows.
         """
-        shown = self._shown.weighted
+        shown = self._analysis.shown.weighted
         weights = shown.weighting.weights / shown.frequency
         return self._by_row(weights[:, None], ["weight"])["weight"]
 
     @property
     def propensity(self) -> pd.DataFrame:
         """Each row's probability of each arm, after any truncation."""
-        labels = self._analysis.design.assigned_arms().labels
-        return self._by_row(self._shown.weighted.weighting.report.propensity, labels)
+        labels = self._assigned_arms().labels
+        return self._by_row(self._analysis.shown.weighted.weighting.report.propensity, labels)
 
     def cov_params(self) -> pd.DataFrame:
         """The sandwich covariance of the estimates.
@@ -159,117 +176,6 @@ class Fit:
         return pd.DataFrame(table).rename_axis("term").reset_index()
 
     @in_float64
-    @with_options(OF_RESULTS)
-    def effects(
-        self,
-        contrast: Contrast = "difference",
-        *,
-        reference: Hashable = None,
-        by: str | None = None,
-        at: Treatments = None,
-        alpha: float = 0.05,
-    ) -> pd.DataFrame:
-        """The mean outcome under each treatment, and its contrast with the reference.
-
-        The means are the model's predictions, averaged over the target population, and the
-        intervals allow for that averaging. Those of ratios are made on the log scale, and any that
-        would leave its range on the log or logit scale.
-
-        With trials or an offset, a mean is for one trial and an offset of zero. For an outcome in
-        categories, it is each category's probability. Long data get a mean for each period and, for
-        an event, the risk by the end of follow-up.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each mean, and then for each contrast. The columns are `quantity`, `arm`,
-            `reference`, `estimate`, `std_error`, `lower` and `upper`, with `time`, `subgroup` and
-            `category` where they apply. `attrs["measure"]` says whether a mean is a risk, a hazard,
-            a rate or a plain mean.
-
-        Examples
-        --------
-        >>> import jaxic
-        >>> frame = jaxic.datasets.lalonde()
-        >>> model = jaxic.fit("re78 ~ treat", frame, treatment="treat", confounders="age + educ")
-        >>> model.effects("ratio")[["quantity", "arm", "estimate"]].round(2)
-          quantity  arm  estimate
-        0     mean    0   4566.19
-        1     mean    1   6208.30
-        2    ratio    1      1.36
-        """
-        options = {"at": at, "reference": reference, "by": by, "alpha": alpha}
-        question = Question.of_effects(self._analysis, self._mask, contrast, **options)
-        return question.from_fit(self._theta, self._influence)
-
-    @in_float64
-    @with_options(OF_RESULTS)
-    def survival(
-        self,
-        at: Treatments = None,
-        *,
-        times: Times = None,
-        reference: Hashable = None,
-        by: str | None = None,
-        alpha: float = 0.05,
-    ) -> pd.DataFrame:
-        """The chance of no event so far under each treatment, and the contrasts of risk.
-
-        It needs `Surv`, or long data in which an event ends follow-up.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Its `quantity` is `"survival"`, `"risk_difference"` or `"risk_ratio"`. With competing
-            events, the cumulative `"incidence"` replaces `"survival"`. The columns are `quantity`,
-            `arm`, `reference`, `estimate`, `std_error`, `lower` and `upper`, with `time`,
-            `subgroup` and `category` where they apply.
-
-        Examples
-        --------
-        >>> import jaxic
-        >>> people = jaxic.datasets.nhefs_survival()
-        >>> options = {"treatment": "qsmk", "confounders": "age + sex"}
-        >>> model = jaxic.fit("Surv(years, death) ~ qsmk", people, **options)
-        >>> model.survival(times=[5])[["quantity", "arm", "estimate"]].round(3)
-                  quantity  arm  estimate
-        0         survival    0     0.902
-        1         survival    1     0.906
-        2  risk_difference    1    -0.004
-        3       risk_ratio    1     0.958
-        """
-        options = {"at": at, "reference": reference, "by": by, "alpha": alpha}
-        question = Question.of_survival(self._analysis, self._mask, times, **options)
-        return question.from_fit(self._theta, self._influence)
-
-    @in_float64
-    @with_options(OF_RESULTS)
-    def restricted_mean(
-        self,
-        until: Time,
-        *,
-        at: Treatments = None,
-        reference: Hashable = None,
-        by: str | None = None,
-        alpha: float = 0.05,
-    ) -> pd.DataFrame:
-        """The mean time free of the event until a given time, and its differences.
-
-        It is the area under the survival curve or, with a competing event, above the cumulative
-        incidence. In long data it counts the periods that end with no event so far.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Its `quantity` is `"restricted_mean"` or `"difference"`. The columns are `quantity`,
-            `arm`, `reference`, `estimate`, `std_error`, `lower` and `upper`, with `time`,
-            `subgroup` and `category` where they apply.
-        """
-        options = {"at": at, "reference": reference, "by": by, "alpha": alpha}
-        question = Question.of_time_free(self._analysis, self._mask, until, **options)
-        return question.from_fit(self._theta, self._influence)
-
-    @in_float64
     def predict(self, frame: Any = None) -> pd.DataFrame:
         """Each row's mean outcome under every arm.
 
@@ -286,17 +192,19 @@ class Fit:
             A column for each arm, or for each arm and category. A dose or a history has one, for
             the row's own treatment. A row that lacks a covariate gets NaN.
         """
-        analysis, family = self._analysis, averages.family_with_mean(self._analysis)
-        if analysis.design.source is not None:
+        analysis, arms = self._analysis, self._analysis.sample.exposed.arms
+        if not analysis.has_the_users_rows:
             raise InputError("Here a mean depends on the time. Use survival() or effects().")
         if frame is None:
-            means = averages.predicted(analysis, family, self._theta, analysis.units.x).value
-            return self._by_row(means.reshape(len(means), -1), self._mean_names(means.shape[-1]))
-        index, complete, x = new_rows(analysis.design, self._mask, frame)
-        found = averages.predicted(analysis, family, self._theta, x).value
-        means = np.full((len(index), found[0].size), np.nan)
-        means[complete] = found.reshape(len(found), -1)[: complete.sum()]
-        return pd.DataFrame(means, index, self._mean_names(found.shape[-1]))
+            index, means = None, predictions.row_means(analysis, self._theta, analysis.units.x)
+        else:
+            index, means = predictions.of_new_rows(analysis, self._theta, self._mask, frame)
+        names = pd.Index(list(arms.labels) if arms else ["mean"])
+        if means.shape[-1] > 1:
+            categories = analysis.reading.response.categories or range(means.shape[-1])
+            names = pd.MultiIndex.from_product([names, categories], names=["arm", "category"])
+        means = means.reshape(len(means), -1)
+        return self._by_row(means, names) if index is None else pd.DataFrame(means, index, names)
 
     def diagnostics(self) -> Diagnostics:
         """Tables for judging the weights.
@@ -319,7 +227,7 @@ class Fit:
         """
         analysis = self._analysis
         job = exact_job(analysis.model, analysis.units, analysis.method, 1)
-        return analysis.design.matrices(free_matrices(fit_shared(job), self._mask))
+        return free_matrices(fit_shared(job), self._mask)
 
     @with_options(OF_RESULTS)
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -346,14 +254,14 @@ class Fit:
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        arms = self._analysis.design.assigned_arms()
+        arms = self._assigned_arms()
         shown = (
             arms.position(arm) if arm is not None else -1 if arms.treated is None else arms.treated
         )
         values = self.propensity.iloc[:, shown].rename(f"{arms.column} = {arms.labels[shown]}")
         return plots.overlap(
             values,
-            self._by_row(self._shown.weighted.units.arm[:, None], [0])[0].to_numpy(),
+            self._by_row(self._analysis.shown.weighted.units.arm[:, None], [0])[0].to_numpy(),
             arms.labels,
             ax,
         )
@@ -369,8 +277,8 @@ class Fit:
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        table = self.diagnostics().balance
-        return plots.balance(table, self._analysis.design.is_dose, ax)
+        is_dose = self._analysis.reading.treatments[0].arms is None
+        return plots.balance(self._analysis.shown.balance(), is_dose, ax)
 
     @with_options(OF_RESULTS)
     def plot_weights(self, *, ax: "Axes | None" = None) -> Any:
@@ -382,87 +290,23 @@ class Fit:
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        analysis = self._analysis
-        by_period = analysis.design.weights_by_period(analysis.weighted)
-        return curves.weights(by_period, analysis.design.time, ax)
+        if (by_period := self._analysis.shown.by_period) is None:
+            raise InputError("plot_weights() is for a dose or a history. Use plot_overlap().")
+        return curves.weights(by_period.ratios(), self._analysis.reading.coding.clock, ax)
 
-    @in_float64
-    @with_options(OF_RESULTS)
-    def plot_effects(
-        self,
-        contrast: Contrast = "difference",
-        *,
-        reference: Hashable = None,
-        by: str | None = None,
-        at: Treatments = None,
-        alpha: float = 0.05,
-        ax: "Axes | None" = None,
-    ) -> Any:
-        """Draw the contrasts of `effects`, with their intervals.
+    def _answer(self, question: Question) -> pd.DataFrame:
+        return question.from_fit(self._theta, self._influence)
 
-        Doses, and regimes whose labels are numbers, get a curve of the outcome against them. An
-        outcome in every period gets each regime's mean over time.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-            The axes that were drawn on.
-        """
-        options = {"at": at, "reference": reference, "by": by, "alpha": alpha}
-        question = Question.of_effects(self._analysis, self._mask, contrast, **options)
-        table = question.from_fit(self._theta, self._influence)
-        return figures.of_effects(self._analysis.design, question, table, ax)
-
-    @in_float64
-    @with_options(OF_RESULTS)
-    def plot_survival(
-        self,
-        at: Treatments = None,
-        *,
-        by: str | None = None,
-        kaplan_meier: bool = False,
-        alpha: float = 0.05,
-        ax: "Axes | None" = None,
-    ) -> Any:
-        """Draw each treatment's curve from `survival`, with its interval.
-
-        With `Surv`, the numbers at risk stand under the axis.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-            The axes that were drawn on.
-        """
-        options = {"at": at, "reference": None, "by": by, "alpha": alpha}
-        times = self._analysis.design.plotted_times()
-        question = Question.of_survival(self._analysis, self._mask, times, **options)
-        table = question.from_fit(self._theta, self._influence)
-        return figures.of_survival(self._analysis, question, table, kaplan_meier, ax)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
-    @property
-    def _shown(self) -> Shown:
-        return self._analysis.design.shown(self._analysis.weighted)
+    def _assigned_arms(self) -> ArmLabels:
+        if (arms := self._analysis.sample.exposed.arms) is None:
+            raise InputError(
+                "A dose or a history has no one propensity. See weights, diagnostics() and "
+                "plot_weights()."
+            )
+        return arms
 
     def _by_row(self, values: np.ndarray, names: Any) -> pd.DataFrame:
         """In the data's own order."""
-        shown = self._shown
-        names = names if isinstance(names, pd.Index) else [*names]
-        return (
-            pd.DataFrame(values, shown.index, names)
-            .iloc[np.argsort(shown.positions, kind="stable")]
-            .copy()
-        )
-
-    def _mean_names(self, n_entries: int) -> pd.Index:
-        design = self._analysis.design
-        labels = list(design.arm_labels or ["mean"])
-        if n_entries == 1:
-            return pd.Index(labels)
-        categories = design.response.categories or range(n_entries)
-        return pd.MultiIndex.from_product([labels, categories], names=["arm", "category"])
+        shown, names = self._analysis.shown, names if isinstance(names, pd.Index) else [*names]
+        table = pd.DataFrame(values, shown.row_labels(), names)
+        return table.iloc[np.argsort(shown.positions, kind="stable")].copy()

@@ -1,37 +1,88 @@
-"""Design rows for new data, as the fitted model reads them."""
+"""Each row's mean outcome under a fitted model, for the fitted rows or for new ones."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxic._designs.choice import explained
-from jaxic._designs.design import Design
+from jaxic._analysis.shared import FittedAnalysis
+from jaxic._base.errors import FitError, InputError
+from jaxic._designs.building import explained
+from jaxic._formulas.table import typed_frame
 from jaxic._formulas.terms import uses
+from jaxic._likelihoods.index_model import IndexModel
+from jaxic._likelihoods.inference import with_support
+from jaxic._likelihoods.means import means_at
+from jaxic._likelihoods.totals import Totals
 from jaxic._tables import columns
 
 
-def new_rows(
-    design: Design, mask: np.ndarray, given: Any
-) -> tuple[pd.Index, np.ndarray, np.ndarray]:
-    """The frame's index, which rows are complete, and x for those: (rows, arms, p).
+def family_with_mean(analysis: FittedAnalysis) -> IndexModel:
+    if not analysis.reading.response.kind.has_mean:
+        raise InputError("This outcome has no one mean to derive. Give Family(..., mean=).")
+    family = analysis.family
+    return with_support(family, analysis.units.y) if family.integrates_mean else family
 
-    If no row is complete, x is for one fitted row, which shows its shape.
-    """
-    regressors = design.regressors
+
+def checked_means(family: IndexModel, means: np.ndarray) -> np.ndarray:
+    if np.isfinite(means).all():
+        return means
+    if family.is_smooth:
+        raise FitError("For some rows, the fitted model's mean leaves the outcome's range.")
+    raise FitError("The family's mean could not be computed. Give Family(..., mean=).")
+
+
+def row_means(
+    analysis: FittedAnalysis, theta: np.ndarray, x: np.ndarray, step: Any = None, offset: Any = None
+) -> np.ndarray:
+    """At the design rows `x`, of any shape, with the mean's entries along a last axis."""
+    family = family_with_mean(analysis)
+    eta = family.predictor(theta, x, step) + (0.0 if offset is None else offset[:, None])
+    return checked_means(family, means_at(family, eta, family.all_extra(theta, analysis.constants)))
+
+
+def residuals(analysis: FittedAnalysis, theta: np.ndarray) -> np.ndarray:
+    """Each row's outcome less its mean, (rows, entries). With no plain mean, the outcome."""
+    units, response = analysis.units, analysis.reading.response
+    y = (units.y if units.trials is None else units.y / units.trials).reshape(len(units.y), -1)
+    if not response.kind.has_mean or analysis.family.integrates_mean:
+        return y
+    x = units.x[np.arange(len(y)), units.arm]
+    means = row_means(analysis, theta, x, units.step, units.offset)
+    if isinstance(response.family, Totals):
+        return y[:, :-1] - y[:, -1:] * means
+    y = y if response.categories is None else y == np.arange(means.shape[1])
+    return y - means if y.shape == means.shape else y
+
+
+def of_new_rows(
+    analysis: FittedAnalysis, theta: np.ndarray, mask: np.ndarray, given: Any
+) -> tuple[pd.Index, np.ndarray]:
+    """The frame's index, and the means, (rows, arms, entries). An incomplete row has NaN."""
+    regressors, arms, own = (
+        analysis.design.regressors,
+        analysis.sample.exposed.arms,
+        analysis.columns(mask),
+    )
+    if analysis.reading.request.has_periods:
+        raise InputError("In long data, a mean depends on a whole history. Use effects(at=...).")
+    read = uses(regressors.terms_of(own), regressors.dtypes)
+    read = [use for use in read if not (arms and use.column == arms.column)]
     with explained():
-        frame, fitted = columns.as_pandas(given), regressors.fitted.frame
-        x = design.predictors(fitted.head(1), mask)
-        read = uses(regressors.terms_of(mask), regressors.dtypes)
-        read = [
-            use for use in read if not (design.arm_labels and use.column in regressors.treatments)
-        ]
+        frame = columns.as_pandas(given)
         complete = np.ones(len(frame), bool)
         for use in read:
             complete &= ~columns.is_missing(columns.column(frame, use.column)) | use.fills_gaps
-        if complete.any():
-            # Columns that selection left out need not be there: any fitted row's value stands in.
-            new = fitted.iloc[np.zeros(complete.sum(), int)].reset_index(drop=True)
-            needed = list(dict.fromkeys(use.column for use in read))
-            x = design.predictors(new.assign(**regressors.typed(frame[complete], needed)), mask)
-    return frame.index, complete, x
+        # Columns that selection left out need not be there: any fitted row's value stands in.
+        new = regressors.fitted.frame.iloc[np.zeros(max(complete.sum(), 1), int)]
+        new, dtypes = (
+            new.reset_index(drop=True),
+            {u.column: regressors.dtypes[u.column] for u in read},
+        )
+        new = new.assign(**typed_frame(frame[complete], dtypes)) if complete.any() else new
+    each = [regressors.with_values(new, arms.column, arm) for arm in arms.labels] if arms else [new]
+    x = regressors.beside(pd.concat(each, ignore_index=True), None, own)
+    found = row_means(analysis, theta, np.swapaxes(x.reshape(len(each), len(new), -1), 0, 1))
+    means = np.full((len(frame), *found.shape[1:]), np.nan)
+    means[complete] = found[: complete.sum()]
+    return frame.index, means

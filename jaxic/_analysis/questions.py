@@ -12,85 +12,61 @@ from jaxic._analysis.effects import Figures
 from jaxic._analysis.shared import FittedAnalysis
 from jaxic._base.errors import InputError, check_between, warn
 from jaxic._base.protocols import Times, Treatments
-from jaxic._designs.measures import Measure
+from jaxic._designs.design import Quantity
 
-RISK_CONTRASTS = {"risk_difference": "difference", "risk_ratio": "ratio"}
+_CONTRASTS = {
+    "survival": {"risk_difference": "difference", "risk_ratio": "ratio"},
+    "restricted_mean": {"difference": "difference"},
+}
 
 
 class Question:
     """A measure under each scenario, and its contrasts with the reference.
 
-    `level` is the `quantity` of the measure's own rows, and `contrasts` maps each other quantity to
-    its scale. Rows of the quantity "survival" hold one minus the measure.
+    `quantity` names the method that asks, and `columns` marks those that the model has.
     """
 
     def __init__(
         self,
         analysis: FittedAnalysis,
-        mask: np.ndarray,
-        measure: Measure,
-        level: str,
-        contrasts: dict[str, str],
+        columns: np.ndarray,
+        quantity: Quantity,
         *,
-        at: Treatments,
-        reference: Hashable,
-        by: str | None,
-        alpha: float,
+        contrast: str = "difference",
+        times: Times = None,
+        at: Treatments = None,
+        reference: Hashable = None,
+        by: str | None = None,
+        alpha: float = 0.05,
     ) -> None:
-        self._analysis, self._mask, self._level, self.by = analysis, mask, level, by
-        self.measure, self.alpha = measure, check_between("alpha", alpha, 0, 1)
-        self.at, self.scenarios = at, analysis.design.scenarios(mask, at)
-        self._contrasts = {
-            name: effects.checked_contrast(scale, reference, self.scenarios)
-            for name, scale in contrasts.items()
-        }
-        self._subgroups, groups = effects.subgroups(analysis, by)
-        self._population = Population(analysis, self.scenarios, measure, groups)
-
-    @classmethod
-    def of_effects(
-        cls, analysis: FittedAnalysis, mask: np.ndarray, contrast: str, **options: Any
-    ) -> "Question":
-        return cls(
-            analysis, mask, analysis.design.measure(), "mean", {contrast: contrast}, **options
-        )
-
-    @classmethod
-    def of_survival(
-        cls, analysis: FittedAnalysis, mask: np.ndarray, times: Times, **options: Any
-    ) -> "Question":
-        measure = analysis.design.risks(times)
-        if analysis.design.response.kind.limits[0] < 0:
+        self._analysis, self._columns, self.by = analysis, columns, by
+        self.measure = measure = analysis.measure(quantity, times)
+        self.alpha = check_between("alpha", alpha, 0, 1)
+        if quantity == "survival" and analysis.reading.response.kind.limits[0] < 0:
             raise InputError(
                 "survival() needs hazards that cannot be negative, as family='binomial' gives."
             )
-        return cls(
-            analysis,
-            mask,
-            measure,
-            "incidence" if measure.is_incidence else "survival",
-            RISK_CONTRASTS,
-            **options,
-        )
-
-    @classmethod
-    def of_time_free(
-        cls, analysis: FittedAnalysis, mask: np.ndarray, until: Any, **options: Any
-    ) -> "Question":
-        if np.ndim(until) or until is None:
-            raise InputError(f"until must be one time, not {until!r}.")
-        measure, contrasts = analysis.design.time_free(until), {"difference": "difference"}
-        return cls(analysis, mask, measure, "restricted_mean", contrasts, **options)
+        # What the measure's own rows are called. Those of "survival" hold one minus the measure.
+        levels = {
+            "effects": "mean",
+            "survival": "incidence" if measure.is_incidence else "survival",
+        }
+        self._level = levels.get(quantity, quantity)
+        self.scenarios = analysis.design.exposure.scenarios(analysis.sample, columns, at)
+        self._contrasts = {
+            name: effects.checked_contrast(scale, reference, self.scenarios)
+            for name, scale in (_CONTRASTS.get(quantity) or {str(contrast): contrast}).items()
+        }
+        self._subgroups, groups = effects.subgroups(analysis, by)
+        self._population = Population(analysis, columns, self.scenarios, measure, groups)
 
     def from_fit(self, theta: np.ndarray, influence: np.ndarray) -> pd.DataFrame:
         """With standard errors by the delta method. `influence` is each row's, on theta."""
-        averages, contrasts = self._population.averages(theta), self._contrasts
-        limits = self.measure.limits or self._analysis.design.response.kind.limits
-        maps: list[Any] = [
-            np.asarray,
-            *(contrast.linearised(averages) for contrast in contrasts.values()),
-        ]
-        error, *others = self._population.errors(theta, influence, averages, maps)
+        (averages, draws), contrasts = self._population.estimates(theta, influence), self._contrasts
+        maps: list[Any] = [np.asarray, *(own.linearised(averages) for own in contrasts.values())]
+        squares = sum(np.array([np.sum(of(some) ** 2, axis=0) for of in maps]) for some in draws)
+        error, *others = np.sqrt(squares)
+        limits = self.measure.limits or self._analysis.reading.response.kind.limits
         figures = {
             self._level: effects.mean_figures(self._shown(averages), error, limits, self.alpha)
         }
@@ -127,7 +103,7 @@ class Question:
         contrast = next(iter(self._contrasts.values()))
         if self.by is not None:
             effects.warn_of_alike_subgroups(
-                self._analysis, self._mask, self.by, contrast.gaps(averages)[0]
+                self._analysis, self._columns, self.by, contrast.gaps(averages)[0]
             )
         table = effects.tidy(
             self.measure, self.scenarios.labels, self._subgroups, contrast.reference, figures

@@ -32,9 +32,9 @@ def settled(plan: Plan, analysis: Analysis) -> Plan:
     return Plan(plan.space, "stepwise" if sets is None else "exhaustive", sets)
 
 
-def unidentified(analysis: FittedAnalysis, masks: np.ndarray) -> np.ndarray:
+def unidentified(analysis: Analysis, masks: np.ndarray) -> np.ndarray:
     """The outcome model alone can identify a DR candidate. The observed data must do so too."""
-    return rank.collinear(analysis.design.factor, masks[:, : analysis.design.factor.shape[1]])
+    return rank.collinear(analysis.lowered.factor, analysis.columns(masks))
 
 
 def run(plan: Plan, analysis: FittedAnalysis, scorer: Scorer) -> tuple[pd.DataFrame, np.ndarray]:
@@ -52,7 +52,7 @@ def run(plan: Plan, analysis: FittedAnalysis, scorer: Scorer) -> tuple[pd.DataFr
         values = values_of(sets)
 
     sets, masks, value, loss, penalty, status = map(np.concatenate, zip(*scored, strict=True))
-    n_params = masks.sum(1)
+    n_params = analysis.estimated(masks).sum(1)
     order = np.lexsort((n_params, value))
     names = plan.space.names
     with np.errstate(invalid="ignore"):

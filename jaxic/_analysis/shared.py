@@ -1,8 +1,9 @@
-"""The fits that every candidate of an analysis shares."""
+"""An analysis of one table, and the fits that all its candidates share."""
 
 import dataclasses
+import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,20 +11,23 @@ import pandas as pd
 
 from jaxic._analysis import separation
 from jaxic._analysis.agreement import Agreement, agreement, gap_and_variance
-from jaxic._base.errors import callers_variables
 from jaxic._base.method import Method
+from jaxic._base.protocols import Times
 from jaxic._criteria.detail import detail
 from jaxic._criteria.weighting import Weighting
 from jaxic._data.units import Units
-from jaxic._designs.choice import read_design
-from jaxic._designs.design import Design, Learned, Weighted
-from jaxic._designs.request import Request
+from jaxic._designs.checks.table import Findings
+from jaxic._designs.design import Design, Lowered, Quantity, Sample
+from jaxic._designs.histories.at_risk import BASELINE, step_label
+from jaxic._designs.measures import Measure
+from jaxic._designs.reading.reading import Reading
+from jaxic._designs.weights.tables import Shown, Weighted
 from jaxic._formulas.names import parameter_index
 from jaxic._likelihoods.index_model import IndexModel
 from jaxic._models.binding import BoundModel, bind
 from jaxic._search.job import Job
 from jaxic._search.preparation import (
-    Prepared,
+    SharedFits,
     anticipated,
     fit_shared,
     largest_limit,
@@ -34,31 +38,72 @@ from jaxic._search.preparation import (
 
 @dataclasses.dataclass(frozen=True)
 class Analysis:
-    """A request, read and checked, before anything is fitted."""
+    """A table that is read, checked and lowered, before anything is fitted."""
 
-    design: Design
-    method: Method
+    sample: Sample
+    findings: Findings
+    lowered: Lowered
     model: BoundModel
     units: Units
-    learned: Learned | None
+
+    @staticmethod
+    def of(sample: Sample, findings: Findings, lowered: Lowered | None = None) -> "Analysis":
+        lowered = lowered or sample.design.estimator.lower(sample)
+        bound = bind(lowered.model, lowered.data, sample.design.method)
+        return Analysis(sample, findings, lowered, *bound)
+
+    def trained(self) -> "Analysis":
+        """With any fits outside the criteria. Those can wait until every limit has been checked."""
+        lowered = self.design.estimator.trained(self.sample, self.lowered, self.units)
+        return self if lowered is self.lowered else Analysis.of(self.sample, self.findings, lowered)
+
+    @property
+    def design(self) -> Design:
+        return self.sample.design
+
+    @property
+    def reading(self) -> Reading:
+        return self.sample.reading
+
+    @property
+    def method(self) -> Method:
+        return self.design.method
 
     @property
     def family(self) -> IndexModel:
         assert isinstance(self.model.likelihood, IndexModel)
         return self.model.likelihood
 
-    def trained(self) -> "Analysis":
-        """With any learners' predictions. Those can wait until every limit has been checked."""
-        if (learned := self.design.learned(self.units, self.family.traits.mean_range)) is None:
-            return self
-        return Analysis(
-            self.design, self.method, *bind(learned.model, self.design.data, self.method), learned
-        )
+    @property
+    def cautions(self) -> list[str]:
+        return [*self.reading.kept.cautions, *self.findings.values(), *self.lowered.cautions]
 
+    @property
+    def has_the_users_rows(self) -> bool:
+        return self.lowered.source is None and self.reading.follow_up is None
 
-def read_analysis(request: Request, frame: Any) -> Analysis:
-    design, method = read_design(request, frame, callers_variables())
-    return Analysis(design, method, *bind(design.model, design.data, method), None)
+    def columns(self, masks: np.ndarray) -> np.ndarray:
+        """Of masks over theta, the part that covers the formula's columns."""
+        return masks[..., self.family.n_steps :][..., : len(self.design.regressors.names)]
+
+    def measure(self, quantity: Quantity = "effects", times: Times = None) -> Measure:
+        return self.design.outcome.measure(self.reading, quantity, times)
+
+    def names(self, step_label: Callable[[int, int], str]) -> list[str]:
+        """Of theta's entries. `step_label` is given a cause and a step."""
+        family, response = self.family, self.reading.response
+        labels, extra = response.labels, family.extra.names[: family.n_extra]
+        indices: Sequence[Any] = [None]
+        if family.indices > 1:
+            indices = response.causes or (labels[1:] if labels else range(family.indices))
+        elif labels:
+            extra = [f"cut[{a}|{b}]" for a, b in itertools.pairwise(labels[1:])]
+        names = []
+        for k, index in enumerate(indices):
+            steps = [f"{BASELINE}[{step_label(k, step)}]" for step in range(family.n_steps)]
+            own = (*steps, *self.design.regressors.names)
+            names += [f"{index}: " * (index is not None) + name for name in own]
+        return [*names, *extra]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,35 +118,24 @@ class FittedAnalysis(Analysis):
 
     @property
     def weighted(self) -> Weighted:
-        return Weighted(self.units, self.weighting)
+        return self.lowered.weighted or Weighted(self.units, self.weighting)
 
     @property
-    def frequency(self) -> np.ndarray:
-        return self.weighted.frequency
+    def shown(self) -> Shown:
+        return self.design.exposure.shown(self.sample, self.weighted)
 
-    def parameter_names(self, mask: np.ndarray | None = None) -> pd.Index:
-        family, names, categories = (
-            self.family,
-            self.design.regressors.names,
-            self.design.response.labels,
-        )
-        extra = family.extra.names[: family.n_extra]
-        if family.indices > 1:
-            indices = self.design.index_labels(family.indices)
-            names = [
-                f"{index}: " * (index is not None) + name for index in indices for name in names
-            ]
-        elif categories:
-            extra = [f"cut[{a}|{b}]" for a, b in itertools.pairwise(categories[1:])]
-        names = [*names, *extra]
-        return parameter_index(
-            names if mask is None else [*itertools.compress(names, mask)], self.design.time
-        )
+    def estimated(self, masks: np.ndarray) -> np.ndarray:
+        """Without the steps of a baseline that have no hazard."""
+        return masks & np.asarray(self.family.estimable(self.constants, masks.shape[-1]))
+
+    def parameter_names(self, mask: np.ndarray) -> pd.Index:
+        names = self.names(functools.partial(step_label, self.reading.follow_up))
+        return parameter_index([*itertools.compress(names, mask)], self.reading.coding.clock)
 
 
 def fit_what_is_shared(
-    analysis: Analysis, job: Job, then: Callable[[Prepared], object]
-) -> tuple[FittedAnalysis, Prepared]:
+    analysis: Analysis, job: Job, then: Callable[[SharedFits], object]
+) -> tuple[FittedAnalysis, SharedFits]:
     """`then` is given the shapes of the fits, to start on the programs that follow."""
     method, model = analysis.method, analysis.model
     is_checked = method.criterion == "dric"
@@ -113,8 +147,9 @@ def fit_what_is_shared(
 
     prepared = fit_shared(job)
     weighting = job.data_rows(prepared.weighting)
+    weighted = Weighted(analysis.units, weighting)
     separations = separation.explained(
-        analysis.design, prepared.nuisance, Weighted(analysis.units, weighting)
+        analysis.sample, analysis.lowered, prepared.nuisance, weighted
     )
     raise_for_failure(prepared)
     if limit := largest_limit(prepared):
@@ -123,5 +158,5 @@ def fit_what_is_shared(
     constants = np.asarray(prepared.problem.stack.objective.constants)
     if prepared.job is not job:
         model = with_nodes(model, prepared.job.model.nodes)
-    given = (analysis.design, method, model, analysis.units, analysis.learned)
+    given = (analysis.sample, analysis.findings, analysis.lowered, model, analysis.units)
     return FittedAnalysis(*given, weighting, constants, test, separations, limit), prepared

@@ -7,7 +7,9 @@ from jaxic._analysis.failures import OUT_OF_RANGE
 from jaxic._analysis.shared import FittedAnalysis
 from jaxic._base.status import Status
 from jaxic._criteria.candidate import Score
-from jaxic._designs.design import Design
+from jaxic._designs.histories.at_risk import BASELINE
+from jaxic._designs.reading.response import Response
+from jaxic._designs.weights.arm_options import target_in_words
 from jaxic._report.text import Summary, number, page
 from jaxic._weighting.known import KnownPropensity
 
@@ -15,7 +17,12 @@ from jaxic._weighting.known import KnownPropensity
 def fit_summary(
     analysis: FittedAnalysis, formula: str, score: Score, table: pd.DataFrame, alpha: float
 ) -> Summary:
-    method, design, units = analysis.method, analysis.design, analysis.units
+    method, design, units, reading = (
+        analysis.method,
+        analysis.design,
+        analysis.units,
+        analysis.reading,
+    )
     options = ["observed-data risk"] * (method.risk == "observed")
     if method.small_sample:
         options.append(f"{'leave-one-out' if method.leaves_one_out else 'small-sample'} penalty")
@@ -23,40 +30,39 @@ def fit_summary(
         f"{method.label} {score.value:.2f} = loss {score.loss:.2f} + penalty "
         f"{number(score.penalty)} (2p = {2 * len(table)})"
     )
-    rows = f"{len(design.frame):,} used, {design.n_dropped:,} dropped"
+    rows = f"{len(reading.users_rows):,} used, {reading.kept.n_dropped:,} dropped"
     if units.frequency is not None:
         rows += f"; they stand for {units.frequency.sum():,.0f} units"
-    if units.person is not None and design.source is None:
+    if units.person is not None and analysis.has_the_users_rows:
         rows += f"; {units.person.max() + 1:,} people"
-    if design.source is None and units.observed is not None and not units.observed.all():
+    if analysis.has_the_users_rows and units.observed is not None and not units.observed.all():
         rows += f"; {int((units.observed == 0).sum()):,} of those used lack the outcome"
-    if design.request.cluster is not None:
-        rows += f"; {units.cluster.max() + 1:,} clusters of {design.request.cluster}"
-    family = design.response.family.name
-    if len(constants := analysis.constants):
-        family += f", shared scale {number(float(np.exp(constants[0])))}"
+    if reading.request.cluster is not None:
+        rows += f"; {units.cluster.max() + 1:,} clusters of {reading.request.cluster}"
+    family = reading.response.family.name
+    if analysis.family.traits.shares_extra:
+        family += f", shared scale {number(float(np.exp(analysis.constants[0])))}"
     facts = [
-        ("Target", analysis.design.target),
+        ("Target", _target(analysis)),
         ("Criterion", ", ".join([criterion, *options])),
         ("Family", family),
         ("Weights", _weights(analysis)),
         ("Rows", rows),
-        *design.facts(),
+        *design.outcome.facts(reading),
+        *analysis.lowered.facts,
     ]
-    if (measure := design.measure()).name != "mean" or measure.times is not None:
-        facts.append(("Effects", f"on {measured(design)}"))
+    if (measure := analysis.measure()).name != "mean" or measure.times is not None:
+        facts.append(("Effects", f"on {_measured(analysis)}"))
     p_values = ["<0.0001" if p < 1e-4 else f"{p:7.4f}" for p in table["p_value"]]
     notes = [
         f"The {100 * (1 - alpha):g}% intervals allow for the nuisance fits. They ignore model "
         "selection."
     ]
     own = {"ADRIC": method.augmented, "The leave-one-out penalty": method.leaves_one_out}
-    own |= dict.fromkeys(design.own_methods, True)
+    own |= {name: True for name in (design.outcome.own_method, design.exposure.own_method) if name}
     notes += [f"{name} has not been peer reviewed." for name, used in own.items() if used]
-    tables = [
-        design.coefficient_table(table.assign(p_value=p_values)),
-        *([analysis.learned.losses] if analysis.learned else []),
-    ]
+    tables = [_coefficients(reading.response, table.assign(p_value=p_values))]
+    tables += [] if analysis.lowered.losses is None else [analysis.lowered.losses]
     return page(formula, facts, tables, notes)
 
 
@@ -81,7 +87,7 @@ def selection_summary(
     ]
     title = (
         f"{analysis.method.label} ranking of {len(table):,} candidates "
-        f"({search} search, target {analysis.design.target})"
+        f"({search} search, target {_target(analysis)})"
     )
     return page(title, (), [shown[np.isfinite(shown["value"])]], notes)
 
@@ -91,25 +97,39 @@ def joined(terms: tuple[str, ...]) -> str:
 
 
 def _weights(analysis: FittedAnalysis) -> str:
-    design, request = analysis.design, analysis.design.request
+    request = analysis.reading.request
     kind = request.propensity if isinstance(request.propensity, str) else "custom"
     kind = "known" if isinstance(request.propensity, KnownPropensity) else kind
     parts = [f"{'cross-fitted' if 'propensity' in request.learners else kind} propensity"]
-    parts += design.weight_facts(analysis.weighted)
-    parts += [
-        model.block for model in design.nuisance_models if model.block in ("censoring", "dropout")
-    ]
+    parts += analysis.shown.facts
+    blocks = (model.block for model in analysis.lowered.nuisance_models)
+    parts += [name for name in blocks if name in ("censoring", "dropout")]
     parts += [f"sampling weights {request.weights}"] * (request.weights is not None)
     estimator = "doubly robust" if analysis.method.doubly_robust else "IPW"
     return f"{', '.join(parts)}; {estimator} estimate"
 
 
-def measured(design: Design) -> str:
+def _target(analysis: FittedAnalysis) -> str:
+    return target_in_words(analysis.reading.request.target, analysis.sample.exposed.arms)
+
+
+def _coefficients(response: Response, table: pd.DataFrame) -> pd.DataFrame:
+    """Without any steps of a baseline, and with any ratios."""
+    if response.ratio is None:
+        return table
+    own = table[~table["term"].str.contains(f"{BASELINE}[", regex=False)]
+    ratios = np.exp(own[["estimate", "lower", "upper"]]).rename(
+        columns={"estimate": response.ratio}
+    )
+    return pd.concat([own[["term", "estimate", "std_error"]], ratios, own["p_value"]], axis=1)
+
+
+def _measured(analysis: FittedAnalysis) -> str:
     """What `effects` reports, in words."""
-    measure = design.measure()
+    measure, reading = analysis.measure(), analysis.reading
     when = ""
     if measure.times is not None:
         last = f"{t:g}" if isinstance(t := measure.times[-1], float) else t
-        by_then = f" {'by' if measure.name == 'risk' else 'at'} {design.time} {last}"
+        by_then = f" {'by' if measure.name == 'risk' else 'at'} {reading.coding.clock} {last}"
         when = by_then if len(measure.times) == 1 else " in each period"
-    return f"the {measure.name} of {design.response.name}{when}"
+    return f"the {measure.name} of {reading.response.name}{when}"

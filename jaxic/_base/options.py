@@ -5,8 +5,8 @@ estimator
     For QICw alone, the estimate that it scores: `"ipw"`, the default, or the doubly robust
     `"dr"`.
 risk
-    What the loss is averaged over. `"target"` gives every member of the target population every
-    arm. `"observed"` keeps the arms that they received.
+    What the loss is averaged over. `"target"`, the default, gives every member of the target
+    population every arm. `"observed"` keeps the arms that they received.
 small_sample
     A correction of the penalty for heavy weights or few units. `"loo"` leaves each unit or
     cluster out in turn. True corrects for the leverage of single units. The default is none,
@@ -137,7 +137,8 @@ ax
 
 OF_ARRAYS = """
 model
-    A `Model`: the likelihood to select within, and the nuisance models.
+    A `Model`: the likelihood to select within, and the nuisance models. One from `prepare` brings
+    that call's `criterion`, `estimator`, `risk` and `small_sample` as the defaults.
 data
     A `Data`.
 mask
@@ -147,7 +148,7 @@ masks
     The M candidates, (M, p), each true where an entry of theta is free. It may also be a pytree
     like theta with a leading axis.
 criterion
-    `"dric"`, `"ipwic"`, `"adric"` or `"qicw"`.
+    `"dric"`, the default, `"ipwic"`, `"adric"` or `"qicw"`.
 """
 
 OF_STUDIES = """
@@ -162,4 +163,16 @@ parameter
 x
     The setting to plot along, by default the first that varies. Each value of the others has a
     panel.
+"""
+
+OF_SEARCHES = """
+keep
+    The terms that are in every candidate, together with the intercept and their own margins.
+    The default is the treatment's main effect, and `"1"` makes that optional too.
+candidates
+    A list of formulas to rank. By default they are every subset of the formula's terms in which
+    an interaction comes with its margins.
+search
+    `"exhaustive"`, `"forward"`, `"backward"` or `"stepwise"`. `"auto"` is exhaustive while that
+    is quick, and otherwise stepwise.
 """

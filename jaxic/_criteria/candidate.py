@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxic._base.method import Method
 from jaxic._base.status import Status
 from jaxic._base.types import Matrix, PyTree, Scalar, Vector
+from jaxic._criteria import paths
 from jaxic._criteria.problem import Problem, climb, restricted
 from jaxic._criteria.rule import Totals, totals
 from jaxic._criteria.tables import looked_up
@@ -28,7 +29,8 @@ class Score(NamedTuple):
     penalty
         An estimate of how much the loss understates that on new data.
     theta
-        The estimate, which is zero where the mask is false.
+        The estimate, which is zero where the mask is false. A step of a baseline hazard that has no
+        events is minus infinity.
     cov
         Its covariance, (p, p), over the flattened theta.
     status
@@ -67,6 +69,7 @@ def solve(problem: Problem, mask: Vector, batch: int) -> Solution:
     The candidate gets an orthonormal basis of its own columns, so that neither their units nor
     their correlation costs precision. `batch` is how many candidates `vmap` fits together.
     """
+    mask = mask & problem.free
     from_params = jax.lax.stop_gradient(problem.stack.objective.basis.from_params)
     columns = orthonormalize(from_params * mask)
     span, to_theta = columns.columns, columns.basis.to_params * mask
@@ -80,7 +83,9 @@ def solve(problem: Problem, mask: Vector, batch: int) -> Solution:
         unsolved = ~is_usable(largest) & (root.status == Status.OK)
         root = root._replace(status=jnp.where(unsolved, largest.status, root.status))
     else:
-        stack, start = problem.stack.derivatives.masked(problem.stack, problem.start, mask)
+        stack, start = paths.derivatives_for(problem.stack).masked(
+            problem.stack, problem.start, mask
+        )
         cold = (from_params @ start) @ span
         root = climb(stack, span, jnp.where(is_usable(largest), root.point, cold), cold, batch)
     from_scores, n_free = root.inverse @ span.T, jnp.sum(mask, dtype=jnp.int32)
@@ -115,8 +120,10 @@ def assemble(problem: Problem, method: Method, solution: Solution, sums: Totals)
         (~all_finite((loss, penalty)), Status.NON_FINITE),
     )
     failed = status != Status.OK
+    likelihood = problem.stack.objective.model.likelihood
+    theta = likelihood.reported(solution.theta, problem.stack.objective.constants)
     loss, penalty, theta, cov = (
-        jnp.where(failed, jnp.nan, part) for part in (loss, penalty, solution.theta, cov)
+        jnp.where(failed, jnp.nan, part) for part in (loss, penalty, theta, cov)
     )
-    theta = problem.stack.objective.model.likelihood.as_given(theta)
+    theta = likelihood.as_given(theta)
     return Score(jnp.where(failed, jnp.inf, loss + penalty), loss, penalty, theta, cov, status)

@@ -5,7 +5,7 @@ from typing import Any
 from jaxic._base.choices import Estimator, Risk, SmallSample
 from jaxic._base.documentation import with_options
 from jaxic._base.errors import warn
-from jaxic._base.method import Method, checked_method
+from jaxic._base.method import Method
 from jaxic._base.options import OF_ARRAYS, OF_CRITERIA
 from jaxic._base.protocols import Masks
 from jaxic._base.types import Vector
@@ -16,7 +16,7 @@ from jaxic._criteria.problem import build_problem
 from jaxic._data.data import Data
 from jaxic._data.units import Units
 from jaxic._models.binding import BoundModel, bind
-from jaxic._models.model import Model
+from jaxic._models.model import Model, method_for
 from jaxic._models.regressions import missing_intercepts
 from jaxic._runtime.compiling import transformable
 from jaxic._runtime.precision import require_x64
@@ -32,8 +32,8 @@ def ipwic(
     data: Data,
     mask: Masks | None = None,
     *,
-    risk: Risk = "target",
-    small_sample: SmallSample = False,
+    risk: Risk | None = None,
+    small_sample: SmallSample | None = None,
 ) -> Score:
     """The inverse-probability-weighted criterion. It needs a right propensity model.
 
@@ -43,7 +43,7 @@ def ipwic(
         Of JAX arrays. A fit that fails has an infinite value, and says why in its `status`.
         The function is pure, for your own `jit`, `vmap` and `grad`, and needs JAX's x64 mode.
     """
-    return _criterion(checked_method("ipwic", None, risk, small_sample), model, data, mask)
+    return _criterion(method_for(model, "ipwic", None, risk, small_sample), model, data, mask)
 
 
 @with_options(OF_CRITERIA, OF_ARRAYS)
@@ -52,8 +52,8 @@ def dric(
     data: Data,
     mask: Masks | None = None,
     *,
-    risk: Risk = "target",
-    small_sample: SmallSample = False,
+    risk: Risk | None = None,
+    small_sample: SmallSample | None = None,
 ) -> Score:
     """The doubly robust criterion: the doubly robust estimate, scored by the weighted loss.
 
@@ -63,12 +63,12 @@ def dric(
         Of JAX arrays. A fit that fails has an infinite value, and says why in its `status`.
         The function is pure, for your own `jit`, `vmap` and `grad`, and needs JAX's x64 mode.
     """
-    return _criterion(checked_method("dric", None, risk, small_sample), model, data, mask)
+    return _criterion(method_for(model, "dric", None, risk, small_sample), model, data, mask)
 
 
 @with_options(OF_CRITERIA, OF_ARRAYS)
 def adric(
-    model: Model, data: Data, mask: Masks | None = None, *, small_sample: SmallSample = False
+    model: Model, data: Data, mask: Masks | None = None, *, small_sample: SmallSample | None = None
 ) -> Score:
     """The doubly robust estimate, scored by its own objective.
 
@@ -80,7 +80,7 @@ def adric(
         Of JAX arrays. A fit that fails has an infinite value, and says why in its `status`.
         The function is pure, for your own `jit`, `vmap` and `grad`, and needs JAX's x64 mode.
     """
-    return _criterion(checked_method("adric", small_sample=small_sample), model, data, mask)
+    return _criterion(method_for(model, "adric", None, None, small_sample), model, data, mask)
 
 
 @with_options(OF_CRITERIA, OF_ARRAYS)
@@ -89,8 +89,8 @@ def qicw(
     data: Data,
     mask: Masks | None = None,
     *,
-    estimator: Estimator = "ipw",
-    risk: Risk = "target",
+    estimator: Estimator | None = None,
+    risk: Risk | None = None,
 ) -> Score:
     """The weighted loss plus twice the number of parameters, which is too small a penalty.
 
@@ -102,7 +102,7 @@ def qicw(
         Of JAX arrays. A fit that fails has an infinite value, and says why in its `status`.
         The function is pure, for your own `jit`, `vmap` and `grad`, and needs JAX's x64 mode.
     """
-    return _criterion(checked_method("qicw", estimator, risk), model, data, mask)
+    return _criterion(method_for(model, "qicw", estimator, risk, None), model, data, mask)
 
 
 def _criterion(method: Method, model: Model, data: Data, mask: Any) -> Score:

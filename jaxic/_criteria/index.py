@@ -6,7 +6,7 @@ Autodiff in those, and the chain rule as a matrix product, replace autodiff in a
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -17,37 +17,35 @@ from jax.flatten_util import ravel_pytree
 from jaxic._base.types import Matrix, PerRow, PyTree, Scalar, Vector
 from jaxic._criteria.derivatives import Derivatives, StepWithout
 from jaxic._criteria.objective import Objective, Terms
+from jaxic._criteria.stack import Stack, WeightedUnits
 from jaxic._data.units import Units
 from jaxic._engine.linalg import solve_near_identity
 from jaxic._engine.newton import Local
-from jaxic._likelihoods.index_model import IndexModel, rebased
+from jaxic._likelihoods.index_model import IndexModel
 from jaxic._runtime.blocks import sum_blocks
-
-if TYPE_CHECKING:
-    from jaxic._criteria.stack import Stack, WeightedUnits
 
 
 class IndexDerivatives(Derivatives):
     """For a `Family`. Each method returns what that of `Derivatives` does."""
 
-    def local(self, stack: "Stack", point: Vector, batch: int) -> Local:
+    def local(self, stack: Stack, point: Vector, batch: int) -> Local:
         return sum_blocks(
             lambda rows, mask: _local(stack.objective, point, rows[0], rows[1], mask, batch),
             (stack.rows.unit, stack.rows.terms),
             stack.block_rows(batch, by_index=True),
         )
 
-    def masked(self, stack: "Stack", start: Vector, mask: Vector) -> tuple["Stack", Vector]:
+    def masked(self, stack: Stack, start: Vector, mask: Vector) -> tuple[Stack, Vector]:
         """No coefficient multiplies another, so candidates can share one basis and one design."""
         return stack, start
 
-    def step_without(self, stack: "Stack", point: Vector, inverse: Matrix) -> StepWithout:
+    def step_without(self, stack: Stack, point: Vector, inverse: Matrix) -> StepWithout:
         """J_i is U' W U, where U gives the unit's few indices, so only a small system is solved."""
         objective, family = stack.objective, _family(stack.objective)
 
-        def step(row: "WeightedUnits", c: Vector) -> tuple[Vector, Scalar]:
+        def step(row: WeightedUnits, c: Vector) -> tuple[Vector, Scalar]:
             def indices(point: Vector) -> PyTree:
-                return family.indices_at(point, objective.basis, objective.rows(row.unit))
+                return family.indices_at(point, objective.basis, objective.rows(row.unit), row.unit)
 
             here, unravel = ravel_pytree(indices(point))
 
@@ -77,8 +75,9 @@ def _local(
     objective: Objective, point: Vector, units: Units, terms: Terms, row_mask: PerRow, batch: int
 ) -> Local:
     """The objective, its gradient and J, over one block of rows."""
-    family, design = _family(objective), _by_row(rebased(objective.rows(units), objective.basis))
-    k, p, per_unit = family.indices, design.shape[1], len(design) // len(row_mask)
+    family, x = _family(objective), _by_row(objective.rows(units))
+    designs = family.designs(x, units.step, objective.basis)
+    k, per_unit = family.indices, len(x) // len(row_mask)
     coefficients, extra = family.split(point)
 
     def of_row(etas: list[Scalar], unit: Units, terms: Terms, mask: Scalar) -> PyTree:
@@ -90,20 +89,20 @@ def _local(
         return _forward_derivatives(share, [*etas, *extra])
 
     level, slopes, bends = jax.vmap(of_row)(
-        [design @ part for part in coefficients.reshape(-1, p)],
+        [design @ part for design, part in zip(designs, coefficients.reshape(k, -1), strict=True)],
         jax.tree.map(lambda leaf: jnp.concatenate([leaf] * per_unit), units),
         jax.tree.map(_by_row, terms),
         jnp.tile(row_mask, per_unit),
     )
     # An extra parameter is an index whose design is a column of ones.
-    designs = [design] * k + [jnp.ones((len(design), 1))] * len(extra)
+    designs = designs + [jnp.ones((len(x), 1))] * len(extra)
 
     @functools.cache
     def hessian(a: int, b: int) -> Array:
         if a < b:
             return hessian(b, a).T
-        if a < k and batch > 2:
-            return _shared_gram(design, bends[a][b])
+        if a < k and batch > 2 and designs[a] is designs[b]:
+            return _shared_gram(designs[a], bends[a][b])
         return (designs[a].T * bends[a][b]) @ designs[b]
 
     pairs, each = [*zip(slopes, designs, strict=True)], range(len(designs))

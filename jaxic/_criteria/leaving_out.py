@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxic._base.types import Matrix, Scalar, Vector
+from jaxic._criteria import paths
 from jaxic._criteria.derivatives import StepWithout, solved_without
 from jaxic._criteria.stack import Cross, Stack, WeightedUnits
 from jaxic._engine.linalg import square_root
@@ -39,7 +40,7 @@ def step_function(
         return held_out(stack, point, corrected, row, own) / row.draws
 
     if units.clusters is None:
-        step = stack.derivatives.step_without(stack, point, inverse)
+        step = paths.derivatives_for(stack).step_without(stack, point, inverse)
         return lambda row, corrected: step(row, pull(row, corrected, row.influence.get("outcome")))
     root = square_root(inverse)
     by_cluster = None if on_outcome is None else sum_clusters(on_outcome, units.cluster)

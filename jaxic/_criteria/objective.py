@@ -5,25 +5,19 @@ sum of the log-likelihood over a few design rows: the unit's own for IPW, and ev
 """
 
 import abc
-import functools
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-import jax
 from jax import Array
 
-from jaxic._base.types import PerRow, PyTree, Scalar, Vector
+from jaxic._base.types import PyTree, Scalar, Vector
 from jaxic._data.units import Units
 from jaxic._engine.linalg import Basis
 from jaxic._likelihoods.protocol import Loss
 from jaxic._likelihoods.quadrature import Grid
 from jaxic._models.binding import BoundModel
 from jaxic._runtime.trees import Node
-from jaxic._weighting.protocol import Params, Weights
-
-if TYPE_CHECKING:
-    from jaxic._criteria.stack import Stack, WeightedUnits
+from jaxic._weighting.protocol import Weights
 
 
 class Terms(NamedTuple):
@@ -72,16 +66,6 @@ class Objective(Node, abc.ABC):
     def row_value(self, loss: Loss, y: Array, terms: Terms) -> Scalar:
         """The share of one design row, whose log-likelihood is `loss`."""
         return terms.own * loss(y)
-
-    def summed_scores(
-        self, stack: "Stack", point: Vector, rows: "WeightedUnits", row_mask: PerRow
-    ) -> Callable[[Params], Vector]:
-        """A function of the nuisance parameters whose Jacobian is that of the rows' summed m_i."""
-
-        def summed(point: Vector, params: Params) -> Scalar:
-            return row_mask @ jax.vmap(stack.objective_at, (None, 0, None))(point, rows, params)
-
-        return functools.partial(jax.grad(summed), point)
 
     def needs_quadrature(self, beta: PyTree, units: Units, augmented: bool) -> bool:
         """Whether a grid must be placed. `augmented` says that the objective is itself scored."""

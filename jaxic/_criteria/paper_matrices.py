@@ -8,6 +8,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from jaxic._base.method import Method
+from jaxic._criteria import paths
 from jaxic._criteria.candidate import Solution
 from jaxic._criteria.problem import Problem
 from jaxic._criteria.rule import independent, scored
@@ -82,7 +83,7 @@ def paper_matrices(problem: Problem, method: Method, solution: Solution) -> Matr
         )
 
     m, ipw, s = (independent(part @ basis.from_params, rows) for part in jax.vmap(scores)(rows))
-    cross = stack.cross_derivatives(point)
+    cross = paths.cross_derivatives(stack, point)
 
     def of_block(name: str) -> tuple[Array, Array, Array, Array]:
         fitted = stack.nuisance.blocks[name].fitted
@@ -105,6 +106,7 @@ def paper_matrices(problem: Problem, method: Method, solution: Solution) -> Matr
     if "outcome" in cross:
         i2, _, products, c2 = of_block("outcome")
         d3 = jnp.sum(c2 * products)
-    a = basis.from_params.T @ stack.local(point).curvature @ basis.from_params / n
+    curvature = paths.derivatives_for(stack).local(stack, point, 1).curvature
+    a = basis.from_params.T @ curvature @ basis.from_params / n
     d1 = (m - ipw).T @ s / n if method.doubly_robust else None
     return Matrices(a, ipw.T @ s / n, i1, i2, lambda1, lambda2, c1, c2, d1, d2, d3)

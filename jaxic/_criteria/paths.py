@@ -9,11 +9,13 @@ import enum
 from jax import Array
 
 from jaxic._base.method import Method
-from jaxic._criteria.derivatives import Derivatives
+from jaxic._base.types import Vector
+from jaxic._criteria.derivatives import Derivatives, across_blocks, summed_scores
 from jaxic._criteria.doubly_robust import ByMoments, ClosedForm, DoublyRobust
 from jaxic._criteria.index import IndexDerivatives
-from jaxic._criteria.links import ThroughLinks
+from jaxic._criteria.links import through_links
 from jaxic._criteria.objective import InverseWeighted, Objective
+from jaxic._criteria.stack import Cross, Stack
 from jaxic._data.units import Units
 from jaxic._engine.linalg import Basis
 from jaxic._likelihoods.index_model import IndexModel
@@ -46,15 +48,22 @@ def objective_for(
     degree = model.likelihood.degrees(unit).of_score_in_y
     if 1 <= degree <= 2 and allows(model, Path.MOMENTS):
         return ByMoments(*given, int(degree))
-    through_links = model.outcome.has_masses_of_its_density and allows(model, Path.LINKS)
-    return ThroughLinks(*given) if through_links else DoublyRobust(*given)
+    return DoublyRobust(*given)
 
 
-def derivatives_for(model: BoundModel, doubly_robust: bool) -> Derivatives:
+def derivatives_for(stack: Stack) -> Derivatives:
     """A user's closed form reads theta itself, and not only the indices."""
-    is_closed = doubly_robust and model.outcome is not None and model.outcome.expected is not None
+    model, is_closed = stack.objective.model, isinstance(stack.objective, ClosedForm)
     by_indices = isinstance(model.likelihood, IndexModel) and allows(model, Path.INDICES)
     return IndexDerivatives() if by_indices and not is_closed else Derivatives()
+
+
+def cross_derivatives(stack: Stack, point: Vector, batch: int = 1) -> Cross:
+    """The Jacobian of the summed m_i in each nuisance block's q coordinates, (p, q)."""
+    objective = stack.objective
+    has_nodes = type(objective) is DoublyRobust and objective.outcome.has_masses_of_its_density
+    by_links = has_nodes and allows(objective.model, Path.LINKS)
+    return across_blocks(stack, point, batch, through_links if by_links else summed_scores)
 
 
 def may_take_one_step(model: BoundModel) -> bool:

@@ -37,7 +37,7 @@ class Problem(Node):
     stack: Stack
     largest: Root
     start: Vector  # theta's start values, flat
-    free: Vector  # the entries of theta that are not padding
+    free: Vector  # the entries of theta that are estimable, and not padding
     constant: Scalar  # what the moments form of the objective omits
     accuracy: Accuracy
     status: Scalar  # a failure that every candidate inherits
@@ -75,7 +75,8 @@ def build_stack(
     carried = model.weighting.carried(params, units)
     weights = fitted_weights(model.weighting, params, units, carried)
     x, shares = (units.x, weights.arms) if doubly_robust else (units.own_x, weights.inverse)
-    basis = model.likelihood.basis(x, shares) or Basis(jnp.eye(start.size), jnp.eye(start.size))
+    identity = jnp.eye(start.size)
+    basis = model.likelihood.basis(x, shares, units) or Basis(identity, identity)
     objective = paths.objective_for(model, basis, constants, doubly_robust, one_row(units))
 
     beta, grids = params.get("outcome"), None
@@ -87,7 +88,7 @@ def build_stack(
     # The rows hold the influence functions, so the blocks need not carry a second copy.
     nuisance = Nuisance(used, statuses, nuisance.unnormalized, None).without_rows()
     rows = WeightedUnits(units, weights.inverse, carried, None, grids, {})  # type: ignore[arg-type]
-    stack = Stack(objective, paths.derivatives_for(model, doubly_robust), nuisance, rows)
+    stack = Stack(objective, nuisance, rows)
     terms = map_rows(lambda row: stack.terms(params, row), rows)
     return stack._replace(rows=rows._replace(terms=terms, influence=influence)), start, integrates
 
@@ -103,11 +104,13 @@ def build_problem(
     """Fit the largest candidate, and check the integrals. `free` marks what is not padding."""
     stack, start, integrates = build_stack(model, units, nuisance, doubly_robust, augmented)
     free, row = jnp.ones(start.size, bool) if free is None else free, one_row(stack.rows)
+    free &= model.likelihood.estimable(stack.objective.constants, start.size)
     quadratic = paths.may_take_one_step(model) and is_quadratic(stack.unit_objective, start, row)
     if isinstance(model.likelihood, IndexModel):  # its design has given good coordinates
         point, span = stack.objective.basis.from_params @ start, jnp.diag(free.astype(float))
         if quadratic:
-            largest = quadratic_step(restricted(stack.local(point), span), point)
+            local = paths.derivatives_for(stack).local(stack, point, 1)
+            largest = quadratic_step(restricted(local, span), point)
         else:
             largest = climb(stack, span, point, None, batch=1)
     else:
@@ -152,7 +155,7 @@ def climb(stack: Stack, span: Matrix, start: Vector, fallback: Vector | None, ba
         start = descend(loss, start if fallback is None else fallback, optimizer)
 
     def evaluate(u: Array) -> Local:
-        return restricted(stack.local(span @ u, batch), span)
+        return restricted(paths.derivatives_for(stack).local(stack, span @ u, batch), span)
 
     root = newton(evaluate, start, maximize=True, fallback=fallback)
     return tracked(root, evaluate) if solver.differentiable else root

@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxic._base.method import Method
 from jaxic._base.types import Matrix, PerRow, PyTree, Scalar, Vector
-from jaxic._criteria import leaving_out
+from jaxic._criteria import leaving_out, paths
 from jaxic._criteria.stack import Cross, Stack, WeightedUnits
 from jaxic._runtime.blocks import sum_clusters, sum_draws
 
@@ -97,7 +97,7 @@ def shares_function(
     stack: Stack, method: Method, point: Vector, inverse: Matrix, batch: int
 ) -> Callable[[WeightedUnits], Shares]:
     """From a row to its `Shares`, for whichever penalty `method` asks for."""
-    cross = stack.cross_derivatives(point, batch)
+    cross = paths.cross_derivatives(stack, point, batch)
     if not method.leaves_one_out:
         return functools.partial(unit_shares, stack, method, point, cross, inverse)
     step_of = leaving_out.step_function(stack, point, cross, inverse, batch)

@@ -7,16 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxic._base.types import Matrix, PerRow, PyTree, Scalar, Vector
-from jaxic._criteria.derivatives import Derivatives
 from jaxic._criteria.nuisance import Nuisance
 from jaxic._criteria.objective import Objective, Terms
 from jaxic._data.units import Units
 from jaxic._engine.linalg import Basis
-from jaxic._engine.newton import Local
 from jaxic._likelihoods.quadrature import Grid
 from jaxic._models.binding import BoundModel
 from jaxic._runtime import device
-from jaxic._runtime.blocks import sum_blocks
 from jaxic._runtime.functions import size_of
 from jaxic._weighting.protocol import Params, Weights
 
@@ -44,7 +41,6 @@ class Stack(NamedTuple):
     """The nuisance blocks, and below them the block of theta. `row` is always one unit."""
 
     objective: Objective
-    derivatives: Derivatives
     nuisance: Nuisance
     rows: WeightedUnits
 
@@ -65,15 +61,6 @@ class Stack(NamedTuple):
     def unit_curvature(self, point: Vector, row: WeightedUnits) -> Matrix:
         """J_i, the part of J that one draw of the row contributes."""
         return -jax.hessian(self.unit_objective)(point, row) / row.draws
-
-    def cross_derivatives(self, point: Vector, batch: int = 1) -> Cross:
-        """The Jacobian of the summed m_i in each nuisance block's q coordinates, (p, q)."""
-
-        def of_rows(rows: WeightedUnits, row_mask: PerRow) -> Cross:
-            equations = self.objective.summed_scores(self, point, rows, row_mask)
-            return {name: self.nuisance.jacobian(name, equations) for name in rows.influence}
-
-        return sum_blocks(of_rows, self.rows, self.block_rows(batch)) if self.rows.influence else {}
 
     def corrected_score(self, point: Vector, cross: Cross, row: WeightedUnits) -> Vector:
         """c_i: m_i, plus the change in the summed m that the unit causes through the nuisance fits.
@@ -100,6 +87,3 @@ class Stack(NamedTuple):
         here, n, p = device.current(), len(self.rows.weight), len(self.objective.basis.to_params)
         nodes = max(1, size_of(self.rows.terms.masses) // n)
         return here.block_rows(n, batch, nodes, here.row_bytes(p, nodes, squared), by_index)
-
-    def local(self, point: Vector, batch: int = 1) -> Local:
-        return self.derivatives.local(self, point, batch)

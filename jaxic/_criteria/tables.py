@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxic._base.method import Method
 from jaxic._base.types import Matrix, PerRow, PyTree, Vector
+from jaxic._criteria import paths
 from jaxic._criteria.rule import Totals, penalty, per_draw, unit_shares
 from jaxic._criteria.stack import Stack, WeightedUnits
 from jaxic._runtime.blocks import sum_draws
@@ -52,7 +53,7 @@ def _packed(form: Array) -> Array:
 
 def tabulate(stack: Stack, method: Method, centre: Vector, covariance: bool) -> Tables:
     """The rule's sums as polynomials in theta - `centre`. The meat's only with `covariance`."""
-    cross = _affine(stack.cross_derivatives, centre)
+    cross = _affine(partial(paths.cross_derivatives, stack), centre)
 
     def shares(row: WeightedUnits, point: Vector) -> tuple[Array, Array, Array]:
         terms = jnp.concatenate([jnp.ones(1), point - centre])
@@ -72,7 +73,7 @@ def tabulate(stack: Stack, method: Method, centre: Vector, covariance: bool) -> 
     clusters = stack.rows.unit.clusters
     (scored, bend), (optimism, meat) = sum_draws(block, products, stack.rows, clusters)
     if method.augmented:
-        bend = -stack.local(centre).curvature
+        bend = -paths.derivatives_for(stack).local(stack, centre, 1).curvature
     form = jnp.zeros((len(scored),) * 2).at[0].set(scored).at[1:, 1:].set(bend / 2)
     optimism, meat = jax.tree.map(lambda t: _packed(t.transpose(0, 2, 1, 3)), (optimism, meat))
     return Tables(centre, _packed(form), optimism, meat)

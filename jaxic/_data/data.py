@@ -1,7 +1,7 @@
 """The arrays of one study as users give them, and their checks."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -74,17 +74,33 @@ class Data(Node):
     frequency: Any = None
     id: Any = None
 
-    _traced = (
+    _traced: ClassVar[tuple[str, ...]] = (
         "y", "treatment", "x", "z", "weights", "cluster", "observed", "offset", "trials",
         "outcome_z", "censoring_z", "frequency", "id",
     )  # fmt: skip
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class ReadData(Data):
+    """The `Data` of a table, with whatever else its design has for each row.
+
+    The further fields are those of `Units`, and are not checked again.
+    """
+
+    for_weights: PyTree = None
+    for_outcome: PyTree = None
+    step: Any = None
+
+    _traced = (*Data._traced, "for_weights", "for_outcome", "step")
 
 
 def checked_units(data: Data) -> Units:
     if not isinstance(data, Data):
         raise InputError(f"data must be a jaxic.Data, not {type(data).__name__}.")
     y, x = as_float(data.y, "y"), as_float(data.x, "x")
-    if not x.size or not (x.ndim == 2 or (x.ndim == 3 and x.shape[1] > 1)):
+    further = {name: getattr(data, name, None) for name in ReadData._traced[len(Data._traced) :]}
+    is_empty = not (x.size or (x.ndim and len(x) and further["step"] is not None))
+    if is_empty or not (x.ndim == 2 or (x.ndim == 3 and x.shape[1] > 1)):
         raise needs_arms(x.shape)
     n = len(x)
     blocks = {name: getattr(data, name) for name in ("z", "outcome_z", "censoring_z")}
@@ -101,7 +117,7 @@ def checked_units(data: Data) -> Units:
         inputs.check_finite(block, name)
 
     weight = inputs.sampling_weights(data.weights, n, vectors["frequency"])
-    units = Units(y=y, arm=None, x=x, weight=weight, cluster=None, **blocks, **vectors)
+    units = Units(y=y, arm=None, x=x, weight=weight, cluster=None, **blocks, **vectors, **further)
     units = _with_groups(_with_treatment(units, data.treatment), data)
     if units.observed is not None:
         valid = (units.observed == 0) | (units.observed == 1)

@@ -33,7 +33,13 @@ class Units(NamedTuple):
     draw_frequency: Any = None  # how many independent draws of its unit or cluster a row stands for
     for_weights: PyTree = None  # whatever else the weighting reads
     for_outcome: PyTree = None  # and the outcome model
+    step: Any = None  # for each index, the row's step of a baseline hazard, or -1 if it has none
     present: Present | None = None
+
+    @classmethod
+    def having(cls, **fields: Any) -> "Units":
+        """With those fields alone."""
+        return cls(**dict.fromkeys(cls._fields) | fields)
 
     @property
     def n_arms(self) -> int:

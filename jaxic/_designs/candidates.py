@@ -6,28 +6,28 @@ import numpy as np
 from formulaic.parser.types import Term
 
 from jaxic._base.errors import InputError, unknown
-from jaxic._base.types import Function
-from jaxic._designs.design import Design
+from jaxic._designs.design import Design, Sample
+from jaxic._designs.exposures.at_entry import changes_with_time
+from jaxic._designs.reading.reading import Reading
 from jaxic._engine import rank
-from jaxic._formulas.algebra import INTERCEPT
+from jaxic._formulas.algebra import INTERCEPT, lookup
 from jaxic._formulas.aliases import shown
 from jaxic._formulas.matrices import Encoding
 from jaxic._formulas.scope import Scope
-from jaxic._formulas.terms import factors, label, right_side
+from jaxic._formulas.terms import factors, label, right_side, uses, variables, written
 from jaxic._search.strategies import Listed, Space
+from jaxic._tables.columns import comparable
 
 
-def from_formula(design: Design, keep: str | Sequence[str] | None, over_theta: Function) -> Space:
-    """Every subset of the formula's terms.
-
-    `over_theta` extends a mask of columns to all of theta.
-    """
+def from_formula(sample: Sample, factor: np.ndarray, keep: str | Sequence[str] | None) -> Space:
+    """Every subset of the formula's terms. `factor` shows which columns are collinear."""
+    design, over_theta = sample.design, sample.reading.response.kind.family.over_theta
     regressors, encoding = design.regressors, design.regressors.encodings[0]
     terms = encoding.terms
-    kept = [term for term in terms if design.is_kept_by_default(term)]
+    kept = [term for term in terms if _is_kept_by_default(sample, term)]
     kept = kept if keep is None else _named(keep, terms, regressors.fitted.scope)
     # Marginality: a kept interaction keeps its margins, and the intercept is a margin of all.
-    inside = [factors(term) for term in (*kept, *design.required)] + [frozenset()]
+    inside = [factors(term) for term in (*kept, *design.required, *design.absorbed, INTERCEPT)]
     optional = [term for term in terms if not any(factors(term) <= whole for whole in inside)]
     _refuse_recoded(encoding, optional)
 
@@ -44,24 +44,19 @@ def from_formula(design: Design, keep: str | Sequence[str] | None, over_theta: F
     estimable = np.zeros(count, bool)
     for term in range(count):
         with_it = always | columns[estimable].any(0) | columns[term]
-        estimable[term] = estimable[needs[term]].all() and not rank.aliases(
-            design.factor[:, with_it]
-        )
+        estimable[term] = estimable[needs[term]].all() and not rank.aliases(factor[:, with_it])
     own = over_theta(columns) & ~over_theta(np.zeros_like(always))
     return Space([*map(label, optional)], over_theta(always), own, needs, estimable)
 
 
-def from_list(design: Design, over_theta: Function) -> Listed:
+def from_list(sample: Sample) -> Listed:
     """One candidate for each formula after the first."""
+    design, over_theta = sample.design, sample.reading.response.kind.family.over_theta
     regressors, listed = design.regressors, design.regressors.encodings[1:]
 
     def is_in_all(term: Term) -> bool:
-        if term in design.required and not any(
-            regressors.columns_of(each, term).any() for each in listed if term in each.terms
-        ):
-            return True  # a margin that the design added, and that has no columns
-        is_usual = design.is_kept_by_default(term) or term in design.required
-        return is_usual and all(term in each.terms for each in listed)
+        is_usual = _is_kept_by_default(sample, term) or term in design.required
+        return term in design.absorbed or (is_usual and all(term in each.terms for each in listed))
 
     optional = [term for term in regressors.terms if not is_in_all(term)]
     sets = np.array([[term in each.terms for term in optional] for each in listed], bool)
@@ -116,6 +111,56 @@ def _spanned(term: Term, spanning: frozenset[str]) -> set[frozenset[str]]:
     return found
 
 
-def optional_names(design: Design) -> tuple[str, ...]:
-    terms = (term for term in design.regressors.encodings[0].terms if term not in design.required)
-    return tuple(label(term) for term in terms if not design.is_kept_by_default(term))
+def optional_names(sample: Sample) -> tuple[str, ...]:
+    design = sample.design
+    terms = (
+        t
+        for t in design.regressors.encodings[0].terms
+        if t not in (*design.required, *design.absorbed)
+    )
+    return tuple(label(term) for term in terms if not _is_kept_by_default(sample, term))
+
+
+def formula_of(design: Design, position: int, columns: np.ndarray) -> str:
+    """What `fit` takes for the candidate with those `columns` of the formula at that `position`."""
+    present = [*design.regressors.terms_of(columns), *{INTERCEPT} & {*design.absorbed}]
+    terms = [term for term in design.regressors.encodings[position].terms if term in present]
+    response = design.coding.response
+    assert response is not None
+    return f"{response.written or response.name} ~ {written(terms)}"
+
+
+def _is_kept_by_default(sample: Sample, term: Term) -> bool:
+    """The intercept and the treatment's main effect, however arms at one time are coded.
+
+    A dose's powers, and a history's summaries, are choices.
+    """
+    regressors, arms = sample.regressors, sample.exposed.arms
+    if arms is not None:
+        return regressors.reads(term) <= {arms.column} and not changes_with_time(
+            term, sample.reading
+        )
+    read = uses([term], regressors.dtypes)
+    if len(read) != 1 or read[0].column not in regressors.treatments:
+        return not read
+    return read[0].as_factor or term == lookup(read[0].column)
+
+
+def still_confounding(reading: Reading) -> tuple[Term, ...]:
+    """The formula's terms in the numerator's baseline covariates, which the weights leave alone."""
+    request, parsed, frame = reading.request, reading.parsed, reading.table.frame
+    numerator, periods, required = parsed.numerator or [], reading.kept.periods, list[Term]()
+    for name in sorted(variables(numerator, frame.columns) - {*request.treatments}):
+        if periods is not None and periods.by_time(comparable(frame[name])) is not None:
+            continue
+        for position, side in enumerate(parsed.right_sides):
+            if not (own := [term for term in side if variables([term], frame.columns) == {name}]):
+                listed = request.candidates and position and request.candidates[position - 1]
+                raise InputError(
+                    f"{name!r} is in stabilize, so the weights leave it confounding the treatment. "
+                    f"Add it to {f'the candidate {listed!r}' if listed else 'the formula'}, or "
+                    "take it out of stabilize."
+                )
+            if not position:
+                required += [term for term in own if term in numerator] or own[:1]
+    return tuple(required)

@@ -77,3 +77,26 @@ def leverages(factor: np.ndarray, predicted: np.ndarray) -> np.ndarray:
     )
     blocks = np.split(predicted, range(_BLOCK_ROWS, len(predicted), _BLOCK_ROWS))
     return np.concatenate([np.sum((block @ to_unit) ** 2, axis=1) for block in blocks])
+
+
+def span(values: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
+    """Orthonormal columns, less any direction that is negligible beside the columns' `lengths`."""
+    lengths = np.linalg.norm(values, axis=0) if lengths is None else lengths
+    directions, sizes, _ = np.linalg.svd(
+        values / np.where(lengths > 0, lengths, 1), full_matrices=False
+    )
+    return directions[:, sizes > 1e-8]
+
+
+def within(values: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """The `triangle` of what varies within groups. Rows whose `group` is -1 are left out."""
+    codes, parts = np.arange(group.max() + 1), []
+    for start in range(0, len(values), _BLOCK_ROWS):
+        own = slice(start, start + _BLOCK_ROWS)
+        block = np.column_stack([np.equal.outer(group[own], codes), values[own]])
+        parts.append(triangle(block, group[own] >= 0))
+    is_used = np.isin(codes, group)
+    whole = triangle(np.vstack(parts)[:, np.append(is_used, [True] * values.shape[1]).astype(bool)])
+    left = whole[is_used.sum() :, is_used.sum() :]
+    lengths = np.linalg.norm(whole[:, is_used.sum() :], axis=0)
+    return left * (np.linalg.norm(left, axis=0) > DEPENDENT * lengths)

@@ -27,7 +27,7 @@ MAX_LEVELS = 200
 _BASES = ("bs", "cc", "cr", "cs", "poly")
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Encoding:
     """How one right-hand side becomes columns, with what it learnt from the data held fixed."""
 

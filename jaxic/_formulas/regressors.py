@@ -2,21 +2,20 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.parser.types import Term
 
-from jaxic._base.errors import InputError, listing
+from jaxic._base.errors import InputError
 from jaxic._formulas import matrices
 from jaxic._formulas.algebra import MAX_COLUMNS, too_wide
 from jaxic._formulas.matrices import Encoding
 from jaxic._formulas.other_rows import SPELLING, is_by_row
 from jaxic._formulas.table import Table
 from jaxic._formulas.terms import code_of, uses, variables
-from jaxic._tables import columns
 
 _RECHECKED_ROWS = 200
 
@@ -75,7 +74,7 @@ class Regressors:
 
     def at(self, frame: pd.DataFrame, person: np.ndarray | None = None) -> np.ndarray:
         """For rows with the types of the fitted ones. `person` says whose they are."""
-        x, table = np.empty((len(frame), len(self.names))), Table(frame, self.fitted.scope, person)
+        x, table = _aligned(len(frame), len(self.names)), Table(frame, self.fitted.scope, person)
         for encoding in self.encodings:
             kept = [j for j, name in enumerate(encoding.names) if name in self.names]
             values = encoding.at(table)
@@ -83,25 +82,15 @@ class Regressors:
             x[:, [self.names.index(encoding.names[j]) for j in kept]] = values
         return x
 
+    def of_table(self, table: Table) -> "Regressors":
+        """The same columns, with the rows of another table as the fitted ones."""
+        return dataclasses.replace(self, fitted=table._replace(frame=table.frame[[*self.dtypes]]))
+
     def with_values(self, frame: pd.DataFrame, name: str, values: Any) -> pd.DataFrame:
         """With other values in one column, if the formulas read it."""
         if (dtype := self.dtypes.get(name)) is None:
             return frame
         return frame.assign(**{name: pd.Series(values, frame.index).astype(dtype)})
-
-    def typed(self, frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
-        """Those columns, with the types and levels that they had in the fit."""
-        read: dict[str, Any] = {}
-        for name in names:
-            series, dtype = columns.column(frame, name), self.dtypes[name]
-            if not isinstance(dtype, pd.CategoricalDtype):
-                read[name] = series.astype(object) if dtype.kind == "O" else columns.numbers(series)
-                continue
-            series = series.astype(object)
-            if len(unseen := series[~series.isin(dtype.categories)].unique()):
-                raise InputError(f"The fit never saw {listing(unseen)} in column {name!r}.")
-            read[name] = series.astype(dtype)
-        return pd.DataFrame(read, index=pd.RangeIndex(len(frame)))
 
     def beside(self, new: pd.DataFrame, person: np.ndarray | None, mask: np.ndarray) -> np.ndarray:
         """The columns for new rows, as the fitted ones would have had them.
@@ -135,28 +124,32 @@ def read_regressors(
     table: Table,
     treatments: Sequence[str],
     observed: np.ndarray,
+    absorbed: Collection[Term] = (),
 ) -> tuple[Regressors, np.ndarray]:
-    """With x for each row's own treatment. `observed` marks the rows that have an outcome."""
+    """With x for each row's own treatment. `observed` marks the rows that have an outcome.
+
+    The `absorbed` terms shape how others are coded, but get no columns.
+    """
     encodings = []
     values: dict[str, np.ndarray] = {}
     for terms in right_sides:
         matrix = matrices.build(terms, table, "the formula")
         assert matrix.encoding is not None
         encodings.append(matrix.encoding)
+        unwanted = {j for term in absorbed for j in matrix.encoding.positions.get(term, ())}
         for j, name in enumerate(matrix.names):
             is_idle = j in matrix.encoding.twins and not matrix.values[observed, j].any()
-            if name not in values and not is_idle:
+            if name not in values and not (is_idle or j in unwanted):
                 values[name] = matrix.values[:, j]
         if len(values) > MAX_COLUMNS:
             raise too_wide("the formula and its candidates together", len(values))
-    if not values:
+    if not (values or absorbed):
         raise InputError("The formula has no terms on its right-hand side.")
     read = [use.column for terms in right_sides for use in uses(terms, table.frame.columns)]
     fitted = table._replace(frame=table.frame[list(dict.fromkeys(read))])
     regressors = Regressors(tuple(encodings), [*values], tuple(treatments), fitted)
-    return regressors, np.stack(
-        [*values.values()], axis=1, out=_aligned(len(observed), len(values))
-    )
+    x = _aligned(len(observed), len(values))
+    return regressors, np.stack([*values.values()], axis=1, out=x) if values else x
 
 
 def _aligned(rows: int, width: int) -> np.ndarray:

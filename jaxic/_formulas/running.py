@@ -39,8 +39,7 @@ class Running:
     """The meaning of `lag` and `cum` in one analysis of long data.
 
     Attributes:
-        untreated: One row that holds the treatment as it was before any person's first row. The
-            design sets it once it has read the arms.
+        untreated: One row that holds the treatment as it was before any person's first row.
         counts_periods: Whether `cum` of the treatment counts treated periods, and sums no codes.
         starts_from_untreated: Whether any formula depends on `untreated`.
     """

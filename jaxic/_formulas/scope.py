@@ -74,6 +74,14 @@ class Scope:
     def close(self) -> None:
         self.caller = dict.fromkeys(self.variables)
 
+    def starting_from(self, untreated: pd.Series, counts_periods: bool) -> "Scope":
+        """A copy in which `lag` and `cum` know the treatment before anybody's first row."""
+        assert self.running is not None
+        scope = copy.copy(self)
+        scope.running = running = copy.copy(self.running)
+        running.untreated, running.counts_periods = untreated, counts_periods
+        return scope
+
     def with_aliases(self, text: str) -> str:
         """`text` with an identifier for each quoted or dotted column name."""
 

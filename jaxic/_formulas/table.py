@@ -1,6 +1,6 @@
 """The rows that formulas are evaluated on."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -89,3 +89,16 @@ def formula_frame(
         # A term may fill in a label that a categorical would not allow.
         cleaned[name] = series.astype(object) if name in filled else columns.labels(series)
     return pd.DataFrame(cleaned, index=pd.RangeIndex(len(frame)), copy=False)
+
+
+def typed_frame(frame: pd.DataFrame, dtypes: Mapping[str, Any]) -> pd.DataFrame:
+    """Those columns, with the types and levels that `formula_frame` gave another table's."""
+    read: dict[str, Any] = {}
+    for name, dtype in dtypes.items():
+        series = columns.column(frame, name)
+        if isinstance(dtype, pd.CategoricalDtype):
+            codes = columns.codes(series, dtype.categories.tolist())
+            read[name] = pd.Categorical.from_codes(codes, dtype=dtype)
+        else:
+            read[name] = series.astype(object) if dtype.kind == "O" else columns.numbers(series)
+    return pd.DataFrame(read, index=pd.RangeIndex(len(frame)), copy=False)

@@ -12,10 +12,10 @@ from jaxic._likelihoods.index_model import Extra, IndexModel, Traits
 from jaxic._likelihoods.support import SupportLike, as_support, checked_support
 from jaxic._runtime.functions import checked_function, describe, real_valued, results_of, shaped
 from jaxic._runtime.precision import as_floats
-from jaxic._runtime.trees import Node
+from jaxic._runtime.trees import ModelPart
 
 
-class Family(Node):
+class Family(ModelPart):
     """Your own distribution, which depends on the terms through a linear index `eta = x @ theta`.
 
     It works in `fit` and `select`, and runs as fast as a built-in family.
@@ -90,8 +90,7 @@ class Family(Node):
     def __hash__(self) -> int:
         return hash(self.log_f)
 
-    def bound_to(self, unit: Units) -> IndexModel:
-        """For jaxic's own use."""
+    def _bound_to(self, unit: Units) -> IndexModel:
         if unit.offset is not None and self.indices > 1:
             raise InputError(f"The {self.name} family has several indices, so it takes no offset.")
         shape = () if self.indices == 1 else (self.indices,)

@@ -73,6 +73,7 @@ class Traits(NamedTuple):
 class IndexModel(AbstractLikelihood):
     _traced = ("log_f", "mean_function", "start_eta")
     ignores_zero_columns = True
+    n_steps = 0  # of a baseline, which come before each index's coefficients
 
     def __init__(
         self,
@@ -148,12 +149,24 @@ class IndexModel(AbstractLikelihood):
         extra = constants if self.traits.shares_extra else extra
         return lambda y: self.log_density(y, shifted(eta, unit.offset), extra, unit.trials)
 
-    def indices_at(self, point: Array, basis: Basis, x: Array) -> tuple[Array, Array]:
+    def designs(self, x: Array, step: Any, basis: Basis) -> list[Array]:
+        """For each index, the design rows in the coordinates of `basis`."""
+        return [rebased(x, basis)] * self.indices
+
+    def predictor(self, theta: Any, x: Any, step: Any) -> Any:
+        """eta at the design rows `x`, with the indices along a last axis, and no offset."""
+        return x @ self.split(theta)[0].reshape(self.indices, -1).T
+
+    def all_extra(self, theta: Any, constants: Any) -> Any:
+        """The extra parameters, whether each candidate estimates them or all share them."""
+        return constants if self.traits.shares_extra else self.split(theta)[1]
+
+    def indices_at(self, point: Array, basis: Basis, x: Array, unit: Units) -> tuple[Array, Array]:
         coefficients, extra = self.split(point)
         return rebased(x, basis) @ coefficients.T, extra
 
     def loss(self, point: Array, basis: Basis, constants: Array, x: Array, unit: Units) -> Loss:
-        return self.index_loss(*self.indices_at(point, basis, x), constants, unit)
+        return self.index_loss(*self.indices_at(point, basis, x, unit), constants, unit)
 
     def typical(self, unit: Units) -> tuple[Array, Array]:
         size = self.indices * unit.x.shape[-1] + self.n_extra
@@ -182,13 +195,8 @@ class IndexModel(AbstractLikelihood):
             extra = jnp.full(extra.shape, jnp.log(variance) / 2)
         return jnp.concatenate([coefficients, extra])
 
-    def basis(self, x: Array, weights: Array) -> Basis:
-        """The design's columns become roughly uncorrelated, with unit mean square."""
-        x, weights = jax.lax.stop_gradient((x, weights))
-        rows = x * jnp.sqrt(weights)[..., None]
-        basis = conditioning(jnp.moveaxis(rows, 0, -2).reshape(-1, x.shape[-1]))
-        size = jnp.sqrt(jnp.where(weights.any(), weights.sum(), 1.0))
-        basis = Basis(basis.to_params * size, basis.from_params / size)
+    def basis(self, x: Array, weights: Array, units: Units) -> Basis:
+        basis = whitening(*jax.lax.stop_gradient((x, weights)))
         if self.indices == 1 and not self.n_extra:
             return basis
         return Basis(*(block_diag(*[part] * self.indices, jnp.eye(self.n_extra)) for part in basis))
@@ -237,6 +245,16 @@ class IndexModel(AbstractLikelihood):
         rule = quadrature.rule(log_p, support, grid, nodes)
         error = quadrature.accuracy(log_p, support, grid, nodes, jnp.atleast_1d).error
         return jnp.where(error < quadrature.TOLERANCE, rule.probabilities @ rule.nodes, jnp.nan)
+
+
+def whitening(x: Array, weights: Array) -> Basis:
+    """Coordinates in which the design's columns are roughly uncorrelated, with unit mean square."""
+    if not x.shape[-1]:  # as beside a baseline of steps
+        return Basis(jnp.eye(0), jnp.eye(0))
+    rows = x * jnp.sqrt(weights)[..., None]
+    basis = conditioning(jnp.moveaxis(rows, 0, -2).reshape(-1, x.shape[-1]))
+    size = jnp.sqrt(jnp.where(weights.any(), weights.sum(), 1.0))
+    return Basis(basis.to_params * size, basis.from_params / size)
 
 
 def rebased(x: Array, basis: Basis) -> Array:

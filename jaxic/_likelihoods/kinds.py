@@ -41,28 +41,28 @@ class FamilyKind:
     """
 
     def __init__(self, family: IndexModel, y: np.ndarray, has_trials: bool) -> None:
-        self._family, self._y, self._has_trials = family, y, has_trials
+        self.family, self._y, self._has_trials = family, y, has_trials
 
     @property
     def has_mean(self) -> bool:
-        return self._family.mean_function is not None or self._is_plain
+        return self.family.mean_function is not None or self._is_plain
 
     @functools.cached_property
     def support(self) -> Support | None:
         """As it was named, or else as it is inferred, if it can be."""
-        if self._family.support is not None or not self._is_plain:
-            return self._family.support
+        if self.family.support is not None or not self._is_plain:
+            return self.family.support
         try:
             with jax.enable_x64():
-                return with_support(self._family, self._y).support
+                return with_support(self.family, self._y).support
         except InputError:  # such as a log-density that leaves out its constant
             return None
 
     @functools.cached_property
     def limits(self) -> tuple[float, float]:
         """The range of the mean, for one trial."""
-        if self._family.traits.mean_range or self._family.is_smooth:
-            return self._family.traits.mean_range or (-math.inf, math.inf)
+        if self.family.traits.mean_range or self.family.is_smooth:
+            return self.family.traits.mean_range or (-math.inf, math.inf)
         support = None if self._has_trials else self.support
         if self._n_entries > 1 and self.n_categories:
             return 0.0, 1.0
@@ -86,7 +86,7 @@ class FamilyKind:
     @functools.cached_property
     def is_rate(self) -> bool:
         """Whether the mean is a count or an amount, which an offset multiplies."""
-        if self._family.is_smooth or self.limits != (0, math.inf):
+        if self.family.is_smooth or self.limits != (0, math.inf):
             return self.limits == (0, math.inf)
         if not np.isfinite(means := self._means(_INDICES)).all():
             return self.support in (COUNTS, POSITIVE)
@@ -103,7 +103,7 @@ class FamilyKind:
 
     @functools.cached_property
     def canonical(self) -> Canonical | None:
-        family = self._family
+        family = self.family
         if family.plain is not family or family.n_extra or family.indices > 1 or self._y.ndim > 1:
             return None
         with jax.enable_x64():
@@ -122,20 +122,20 @@ class FamilyKind:
 
     @property
     def _n_entries(self) -> int:
-        family = self._family
+        family = self.family
         if family.mean_function is None or family.is_smooth:
             return 1
         return math.prod(results_of(family.mean_function).shape)
 
     def _means(self, indices: np.ndarray) -> np.ndarray:
         """(indices, entries), at the start values of any extra parameters. NaN where unknown."""
-        family = self._family
+        family = self.family
         with jax.enable_x64():
             if not self.has_mean or (family.integrates_mean and self.support is None):
                 return np.full((len(indices), 1), np.nan)
             family = family._replace(support=self.support) if family.integrates_mean else family
             eta = indices[:, None] * np.linspace(1, 0.5, family.indices)
-            return means_at(family, eta, np.array(family.extra.init)).value
+            return means_at(family, eta, np.array(family.extra.init))
 
 
 @program(0)

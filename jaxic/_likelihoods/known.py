@@ -13,10 +13,10 @@ from jaxic._engine import inputs
 from jaxic._likelihoods.protocol import AbstractLikelihood, AbstractOutcome
 from jaxic._likelihoods.support import REAL, Support
 from jaxic._runtime.precision import as_float
-from jaxic._runtime.trees import Node
+from jaxic._runtime.trees import ModelPart
 
 
-class KnownOutcome(Node):
+class KnownOutcome(ModelPart):
     """Predictions of the outcome that you made elsewhere.
 
     They count as known, so each must come from a model that was fitted without that unit.
@@ -33,8 +33,9 @@ class KnownOutcome(Node):
     def __init__(self, means: Any) -> None:
         self.means = means
 
-    def bound_to(self, unit: Units, likelihood: AbstractLikelihood) -> "KnownMeans":
-        """For jaxic's own use."""
+    def _bound_to(self, unit: Units, likelihood: AbstractLikelihood) -> "KnownMeans":
+        if self.means is None and unit.for_outcome is not None:  # each row's are in the data
+            return KnownMeans(None)
         return KnownMeans(as_float(self.means, "The known outcome"))
 
 
@@ -60,10 +61,11 @@ class KnownMeans(AbstractOutcome):
         )
 
     def bound(self, units: Units) -> tuple[AbstractOutcome, Units]:
-        if self.means.shape != (wanted := units.x.shape[:2]):
-            raise InputError(f"The known outcome must have shape {wanted}, not {self.means.shape}.")
-        inputs.check_finite(self.means, "The known outcome")
-        return KnownMeans(None), units._replace(for_outcome=self.means)
+        means = units.for_outcome if self.means is None else self.means
+        if means.shape != (wanted := units.x.shape[:2]):
+            raise InputError(f"The known outcome must have shape {wanted}, not {means.shape}.")
+        inputs.check_finite(means, "The known outcome")
+        return KnownMeans(None), units._replace(for_outcome=means)
 
     def start(self, units: Units) -> None:
         return None

@@ -14,10 +14,10 @@ from jaxic._engine.linalg import Basis
 from jaxic._likelihoods.protocol import AbstractLikelihood, Loss
 from jaxic._runtime.functions import checked_function, describe, shaped, size_of
 from jaxic._runtime.precision import as_floats
-from jaxic._runtime.trees import Node
+from jaxic._runtime.trees import ModelPart
 
 
-class Likelihood(Node):
+class Likelihood(ModelPart):
     """Your own model to select within, of any form.
 
     Parameters
@@ -35,8 +35,7 @@ class Likelihood(Node):
         self.log_f = checked_function(log_f, "log_f")
         self.init = as_floats(init, "The likelihood's init")
 
-    def bound_to(self, unit: Units) -> "GeneralLikelihood":
-        """For jaxic's own use."""
+    def _bound_to(self, unit: Units) -> "GeneralLikelihood":
         inputs.check_finite(self.init, "The likelihood's init")
         arguments = (self.init, unit.y, arm_row(unit))
         log_f = shaped(self.log_f, "log_f", (), *arguments, **unit.keywords)

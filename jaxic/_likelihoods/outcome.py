@@ -15,10 +15,10 @@ from jaxic._likelihoods.quadrature import LogDensity
 from jaxic._likelihoods.support import Support, SupportLike, as_support, checked_support
 from jaxic._runtime.functions import advice_on, checked_function, describe, shaped, traced
 from jaxic._runtime.precision import as_floats
-from jaxic._runtime.trees import Node, by_shapes
+from jaxic._runtime.trees import ModelPart, by_shapes
 
 
-class Outcome(Node):
+class Outcome(ModelPart):
     """Your own model of the outcome given the confounders, for the doubly robust criteria.
 
     Parameters
@@ -56,8 +56,7 @@ class Outcome(Node):
         self.expected = None if expected is None else checked_function(expected, "expected")
         self.nodes = int(nodes)
 
-    def bound_to(self, unit: Units, likelihood: AbstractLikelihood) -> "GeneralOutcome":
-        """For jaxic's own use."""
+    def _bound_to(self, unit: Units, likelihood: AbstractLikelihood) -> "GeneralOutcome":
         inputs.check_finite(self.init, "The outcome model's init")
         given = (arm_row(unit), unit.z_for_outcome, unit.arm)
         advice = advice_on(unit.z_for_outcome)

@@ -71,7 +71,15 @@ class AbstractLikelihood(Node, abc.ABC):
     def start(self, units: Units, weights: Array) -> tuple[Array, Array]:
         """theta's start values, and the parameters that are then held fixed."""
 
-    def basis(self, x: Array, weights: Array) -> Basis | None:
+    def estimable(self, constants: Any, size: int) -> Any:
+        """Which of theta's `size` entries these data can free."""
+        return np.ones(size, bool)
+
+    def reported(self, theta: Array, constants: Array) -> Array:
+        """theta, with the value that it has wherever it is not `estimable`."""
+        return theta
+
+    def basis(self, x: Array, weights: Array, units: Units) -> Basis | None:
         """Well-conditioned coordinates for theta, if the design rows alone give them."""
         return None
 

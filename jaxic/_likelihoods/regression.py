@@ -35,7 +35,7 @@ def regression_for(
     degrees, family = likelihood.degrees(unit), likelihood.plain
     needs_density = degrees.of_score_in_y != 1 or (augmented and degrees.in_y > 1)
     if family.traits.outcome_family is not None:
-        family = family.traits.outcome_family(needs_density).bound_to(unit)
+        family = family.traits.outcome_family(needs_density)._bound_to(unit)
     if unit.trials is None and (needs_density or not family.score_is_linear()):
         family = with_support(family, y)
     may_share = needs_density and family.support == COUNTS and unit.trials is None
@@ -73,7 +73,7 @@ class Regression(AbstractOutcome):
         return jax.lax.stop_gradient(each)
 
     def bases(self, units: Units) -> Basis:
-        return self._by_arm(self.family.basis, units)
+        return self._by_arm(functools.partial(self.family.basis, units=units), units)
 
     def _by_arm(self, function: Callable[[Array, Array], PyTree], units: Units) -> PyTree:
         """`function` of each arm's design and weights."""

@@ -38,8 +38,8 @@ class Robust(Family):
         self.power = check_between("power", power, 0, math.inf)
         self.name = f"{type(self).__name__}({base.name}, power={self.power:g})"
 
-    def bound_to(self, unit: Units) -> IndexModel:
-        base = self.base.bound_to(unit)
+    def _bound_to(self, unit: Units) -> IndexModel:
+        base = self.base._bound_to(unit)
         if not base.traits.is_density:
             raise InputError(f"A robust loss needs a density, which {self.base.name} lacks.")
         return RobustModel(base, self.power, self._combine)
@@ -116,7 +116,7 @@ class RobustModel(IndexModel):
     def loss_accuracy(
         self, point: Array, basis: Basis, constants: Array, x: Array, unit: Units
     ) -> Accuracy:
-        eta, extra = self.indices_at(point, basis, x)
+        eta, extra = self.indices_at(point, basis, x, unit)
         log_p = super().index_loss(eta, extra, constants, unit)
         near = jnp.ravel(shifted(eta, unit.offset))[0]
         return self._accuracy(self.support_for(unit.trials), near, log_p)

@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxic._data.units import Units
 from jaxic._likelihoods.family import Family
-from jaxic._likelihoods.index_model import Traits
+from jaxic._likelihoods.index_model import IndexModel, Traits
 from jaxic._likelihoods.special import softplus
+from jaxic._likelihoods.steps import Stepped
 from jaxic._runtime.functions import Bound
 
 _MEAN_RANGES = {"gaussian": None, "binomial": (0.0, 1.0), "poisson": (0.0, math.inf)}
@@ -36,11 +38,19 @@ def _rough_log_rate(y: Array) -> Array:
 
 
 class Totals(Family):
-    """The outcome of a row is the total for each of some `causes`, and then the count."""
+    """The outcome of a row is the total for each of some `causes`, and then the count.
 
-    def __init__(self, kind: str, name: str, causes: int = 1) -> None:
+    With `n_steps`, each cause has room for so many steps of a baseline.
+    """
+
+    def __init__(self, kind: str, name: str, causes: int = 1, n_steps: int = 0) -> None:
         start = Bound(_rough_log_rate) if kind == "poisson" else None
         super().__init__(
             Bound(_log_f, kind), mean=Bound(_mean, kind), start_eta=start, name=name, indices=causes
         )
         self._traits = Traits(is_smooth=True, mean_range=_MEAN_RANGES[kind])
+        self.n_steps = n_steps
+
+    def _bound_to(self, unit: Units) -> IndexModel:
+        base = super()._bound_to(unit)
+        return Stepped(base, self.n_steps) if self.n_steps else base

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxic._base.errors import InputError
 from jaxic._base.method import Method
-from jaxic._data.data import Data, checked_units, needs_arms
+from jaxic._data.data import Data, ReadData, checked_units, needs_arms
 from jaxic._data.units import Units
 from jaxic._engine.fitting import Solver
 from jaxic._likelihoods.index_model import IndexModel
@@ -16,9 +16,9 @@ from jaxic._likelihoods.inference import with_support
 from jaxic._likelihoods.protocol import AbstractLikelihood, AbstractOutcome
 from jaxic._likelihoods.regression import regression_for
 from jaxic._likelihoods.robust import RobustModel
-from jaxic._models.model import Model
+from jaxic._models.model import Model, ReadModel
 from jaxic._runtime.settings import usual_promotion
-from jaxic._runtime.trees import Node, is_traced, one_row
+from jaxic._runtime.trees import ModelPart, Node, is_traced, one_row
 from jaxic._weighting.arms import ArmWeighting
 from jaxic._weighting.balanced import Balanced
 from jaxic._weighting.censoring import Censored
@@ -54,6 +54,8 @@ class BoundModel(Node):
 
 def bind(model: Model, data: Data, *methods: Method) -> tuple[BoundModel, Units]:
     """The checked model and data that `methods` need."""
+    if isinstance(model, ReadModel) and isinstance(data, Data) and not isinstance(data, ReadData):
+        raise InputError("A prepared model needs its own data: ready.data, or ready.read(table).")
     with usual_promotion():
         units = checked_units(data)
     return with_data(traced_model(model, one_row(units), methods, units.y), units)
@@ -63,7 +65,7 @@ def traced_model(model: Model, unit: Units, methods: Sequence[Method], y: Any = 
     """For one row's shapes. The outcomes `y`, where they are known, help to infer a support."""
     if not isinstance(model, Model):
         raise InputError(f"model must be a jaxic.Model, not {type(model).__name__}.")
-    likelihood, weighting = model.likelihood.bound_to(unit), weighting_for(model, unit)
+    likelihood, weighting = model.likelihood._bound_to(unit), weighting_for(model, unit)
     _refuse(
         reason for method in methods for reason in _refusals(method, likelihood, weighting, unit)
     )
@@ -75,8 +77,8 @@ def traced_model(model: Model, unit: Units, methods: Sequence[Method], y: Any = 
             "IPWIC."
         )
     bound: AbstractOutcome | None = None
-    if isinstance(outcome, Node):
-        bound = outcome.bound_to(unit, likelihood)
+    if isinstance(outcome, ModelPart):
+        bound = outcome._bound_to(unit, likelihood)
     with usual_promotion():
         if isinstance(likelihood, RobustModel) and unit.trials is None:
             likelihood = with_support(likelihood, y)
@@ -148,7 +150,7 @@ def _ratios(model: Model, density: Density, unit: Units) -> AbstractWeighting:
         factors["numerator"] = own_factor(
             model.stabilize, "numerator", unit.given, unit.z, divides=False
         )
-    return (Doses if unit.person is None else Histories)(factors, None, model.truncate)
+    return (Doses if unit.person is None else Histories)(factors, model.truncate)
 
 
 ONLY_THE_ATE = (

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxic._base.choices import PROPENSITIES, TARGETS
 from jaxic._base.errors import InputError, check_between, check_choice
+from jaxic._base.method import Method, checked_method
 from jaxic._engine.optimizers import check_optimizer
 from jaxic._likelihoods.family import Family
 from jaxic._likelihoods.known import KnownOutcome
@@ -85,3 +86,36 @@ class Model(Node):
             check_choice("target", self.target, TARGETS)
         if self.truncate is not None:
             check_between("truncate", self.truncate, 0, 0.5)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class ReadModel(Model):
+    """The `Model` of a prepared analysis. It needs `ReadData`, and remembers its `method`."""
+
+    method: Method
+    is_learned: bool = False  # whether the data hold learners' predictions
+
+
+def method_for(
+    model: Any, criterion: str | None, estimator: str | None, risk: str | None, small_sample: Any
+) -> Method:
+    """An option that is None is as the model was prepared, wherever this criterion can take it."""
+    own = model.method if isinstance(model, ReadModel) else checked_method("dric")
+    criterion = own.criterion if criterion is None else criterion
+    if estimator is None and criterion == own.criterion:
+        estimator = own.estimator
+    if risk is None:
+        risk = "target" if criterion == "adric" else own.risk
+    if small_sample is None:
+        small_sample = criterion != "qicw" and own.small_sample
+    method = checked_method(criterion, estimator, risk, small_sample)
+    check_learners(isinstance(model, ReadModel) and model.is_learned, method)
+    return method
+
+
+def check_learners(are_used: bool, method: Method) -> None:
+    if are_used and not method.augmented:
+        raise InputError(
+            f"{method.label} scores with a weighted loss, which a learner's errors would bias. "
+            "Only the doubly robust objective is protected: use criterion='adric'."
+        )

@@ -103,3 +103,13 @@ def first_status(*cases: tuple[ArrayLike, ArrayLike]) -> jax.Array:
     for condition, case in reversed(cases):
         status = jnp.where(condition, jnp.int32(case), status)
     return status
+
+
+class ModelPart(Node):
+    """A function of the user's, with its settings. `_bound_to` traces it for one unit's shapes."""
+
+    _bound_to: Callable[..., Any]
+
+    def bound_to(self, *arguments: Any) -> Any:
+        """For jaxic's own use. It stays only because version 0.2.0 showed it."""
+        return self._bound_to(*arguments)

@@ -42,6 +42,7 @@ class Work(NamedTuple):
     fixed_widths: bool = False  # a user's function sees the columns
     kept_rows: int = 0  # for which each candidate holds a vector, to leave clusters out
     indices: int = 1  # each has coefficients for the design and for the outcome model
+    steps: int = 0  # of each index's baseline
 
     def padded(self) -> Sizes | None:
         """The most widely shared sizes that waste less time than compiling would take, if any."""
@@ -58,7 +59,7 @@ class Work(NamedTuple):
     @property
     def candidate_bytes(self) -> int:
         """Roughly the working memory of one candidate."""
-        rows, p = self.sizes.rows, self.indices * self.sizes.design
+        rows, p = self.sizes.rows, self.indices * (self.sizes.design + self.steps)
         if self.tabulated:
             return 8 * device.current().lookup_matrices * p**2
         row_bytes = device.current().row_bytes(p, self.points, bool(self.kept_rows))
@@ -90,7 +91,8 @@ class Work(NamedTuple):
         """Roughly the running time, with the data padded to `sizes`."""
         # Most passes stop at the last block that holds data.
         rows = min(sizes.rows, rounded_up(self.sizes.rows, PADDED_BLOCK_ROWS))
-        p, outcome = self.indices * sizes.design, self.indices * self.arms * sizes.outcome
+        p = self.indices * (sizes.design + self.steps)
+        outcome = self.indices * self.arms * sizes.outcome
         blocks = (p, max(1, self.arms - 1) * sizes.weighting, outcome)
         shared = sum(20 * sizes.rows * q + rows * q**2 / 2 + 3 * q**3 for q in blocks)
         each = 4.0 * p**3 + 4000

@@ -146,5 +146,6 @@ def _work(model: BoundModel, units: Units, method: Method, candidates: int, repe
         repeats,
         width is None or not widens,
         n if method.leaves_one_out and units.cluster is not None else 0,
-        max(1, _n_parameters(model, units) // likelihood.n_masked(units)),
+        getattr(likelihood, "indices", 1),
+        getattr(likelihood, "n_steps", 0),
     )

@@ -33,7 +33,7 @@ _ROUGH = 0.01  # above this, an error says nothing of how fast it will fall
 _Attempt: TypeAlias = tuple[int, float, float]  # the nodes, and the `Accuracy` that they gave
 
 
-class Prepared(NamedTuple):
+class SharedFits(NamedTuple):
     """What the candidates of a job share."""
 
     job: Job  # with the quadrature nodes that it turned out to need
@@ -58,19 +58,19 @@ def _bare_problem(
     return bare, largest_solution(problem), weighting_of(problem.stack)
 
 
-def _prepared(job: Job, nuisance: Nuisance) -> Prepared:
+def _prepared(job: Job, nuisance: Nuisance) -> SharedFits:
     kind = (job.method.doubly_robust, job.method.augmented)
     problem, *rest = _bare_problem(job.model, job.units, nuisance, *kind, job.free)
     influence = {name: nuisance.blocks[name].influence for name in problem.stack.nuisance.blocks}
-    return Prepared(job, nuisance, problem.with_parts(job.model, job.units, influence), *rest)
+    return SharedFits(job, nuisance, problem.with_parts(job.model, job.units, influence), *rest)
 
 
-def anticipated(job: Job) -> Prepared:
+def anticipated(job: Job) -> SharedFits:
     """The shapes of `fit_shared(job)`. Its programs start compiling, and are not waited for."""
     return _prepared(job, compiled_nuisance(job.model, shapes_of(job.units)))
 
 
-def fit_shared(job: Job) -> Prepared:
+def fit_shared(job: Job) -> SharedFits:
     """The nuisance fits and the largest candidate, with more quadrature nodes if need be."""
     found, earlier = _with_rescue(job), None
     while int(found.problem.status) == Status.INACCURATE_QUADRATURE and not _outcome_limit(found):
@@ -83,7 +83,7 @@ def fit_shared(job: Job) -> Prepared:
     return found
 
 
-def _with_rescue(job: Job) -> Prepared:
+def _with_rescue(job: Job) -> SharedFits:
     """The shared fits. Where Newton's method does not converge, L-BFGS has a try."""
     may_rescue = job.model.solver.optimizer is None
     rescue = dataclasses.replace(job, model=job.model.with_solver(optimizer="lbfgs"))
@@ -105,7 +105,7 @@ def with_optimizer(problem: Problem, optimizer: str | None) -> Problem:
     return problem._replace(stack=problem.stack.with_objective(model=model), quadratic=False)
 
 
-def raise_for_failure(prepared: Prepared) -> None:
+def raise_for_failure(prepared: SharedFits) -> None:
     """Raise if something that every candidate depends on has failed."""
     nuisance, problem, model = prepared.nuisance, prepared.problem, prepared.job.model
     titles = model.weighting.titles()
@@ -153,7 +153,7 @@ def _how_to_start(model: BoundModel) -> str:
     )
 
 
-def largest_limit(prepared: Prepared) -> str | None:
+def largest_limit(prepared: SharedFits) -> str | None:
     """A message if the largest candidate failed because its family became a simpler one."""
     job, family = prepared.job, prepared.job.model.likelihood
     has_failed = int(prepared.largest.status) != Status.OK and job.units.trials is None
@@ -163,7 +163,7 @@ def largest_limit(prepared: Prepared) -> str | None:
     return shape_at_its_limit(family, x.mean((0, 1)), np.asarray(prepared.largest.theta), y)
 
 
-def _outcome_limit(prepared: Prepared) -> str | None:
+def _outcome_limit(prepared: SharedFits) -> str | None:
     """The same message for the outcome regression of any arm."""
     job, outcome = prepared.job, prepared.job.model.outcome
     if not isinstance(outcome, Regression) or job.units.trials is not None:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxic._base.choices import Criterion, Estimator, Risk, SmallSample
 from jaxic._base.documentation import with_options
 from jaxic._base.errors import FitError, InputError, check_count, spell_checked, warn
-from jaxic._base.method import Method, checked_method
+from jaxic._base.method import Method
 from jaxic._base.options import OF_ARRAYS, OF_CRITERIA
 from jaxic._base.protocols import Masks
 from jaxic._base.status import Status
@@ -18,12 +18,12 @@ from jaxic._data.data import Data
 from jaxic._data.units import Units
 from jaxic._models import regressions
 from jaxic._models.binding import BoundModel, bind
-from jaxic._models.model import Model
+from jaxic._models.model import Model, method_for
 from jaxic._runtime.precision import in_float64
 from jaxic._runtime.trees import is_traced, to_numpy
 from jaxic._search.job import Job, exact_job, job_for
 from jaxic._search.preparation import (
-    Prepared,
+    SharedFits,
     anticipated,
     fit_shared,
     largest_limit,
@@ -42,11 +42,11 @@ def score(
     model: Model,
     data: Data,
     masks: Masks,
-    criterion: Criterion = "dric",
+    criterion: Criterion | None = None,
     *,
     estimator: Estimator | None = None,
-    risk: Risk = "target",
-    small_sample: SmallSample = False,
+    risk: Risk | None = None,
+    small_sample: SmallSample | None = None,
     cov: bool | None = None,
     chunk_size: int | None = None,
 ) -> Score:
@@ -86,7 +86,7 @@ def score(
     >>> print(jaxic.score(model, data, [[1, 0], [1, 1]]).value.argmin())
     1
     """
-    method = checked_method(criterion, estimator, risk, small_sample)
+    method = method_for(model, criterion, estimator, risk, small_sample)
     if chunk_size is not None:
         check_count("chunk_size", chunk_size)
     bound, units, masks = _bound(model, data, masks, method, batched=True)
@@ -112,9 +112,9 @@ def matrices(
     model: Model,
     data: Data,
     mask: Masks | None = None,
-    criterion: Criterion = "dric",
+    criterion: Criterion | None = None,
     *,
-    risk: Risk = "target",
+    risk: Risk | None = None,
 ) -> Matrices:
     """The paper's matrices for one candidate, under the estimator that the criterion uses.
 
@@ -123,12 +123,12 @@ def matrices(
     Matrices
         Of NumPy arrays.
     """
-    method = checked_method(criterion, risk=risk)
+    method = method_for(model, criterion, None, risk, False)
     bound, units, mask = _bound(model, data, mask, method, batched=False)
     return free_matrices(_fitted(exact_job(bound, units, method, 1)), mask)
 
 
-def free_matrices(prepared: Prepared, mask: np.ndarray) -> Matrices:
+def free_matrices(prepared: SharedFits, mask: np.ndarray) -> Matrices:
     """The `Matrices` of the candidate `mask`, over its free parameters alone.
 
     `prepared` must have exact shapes, since padding would show in every nuisance block.
@@ -137,8 +137,12 @@ def free_matrices(prepared: Prepared, mask: np.ndarray) -> Matrices:
     if status := Status(int(solution.status)):
         raise FitError(f"The candidate could not be fitted: {status.message}.")
     whole = to_numpy(paper_matrices(prepared.problem, prepared.job.method, solution))
+    mask = mask & np.asarray(prepared.problem.free)
+    # Some models of the weights are filled out with columns of zeros, which are no parameters.
+    alpha = np.zeros(0, bool) if whole.I1 is None else np.diagonal(whole.I1) != 0
     cuts: dict[str, Any] = dict.fromkeys(("A", "B", "D1"), np.ix_(mask, mask))
-    cuts |= dict.fromkeys(("Lambda2", "C1", "C2"), mask) | {"Lambda1": np.s_[:, mask]}
+    cuts |= dict.fromkeys(("Lambda2", "C1"), np.ix_(mask, alpha))
+    cuts |= {"C2": mask, "I1": np.ix_(alpha, alpha), "Lambda1": np.ix_(alpha, mask)}
     present = {name: cut for name, cut in cuts.items() if getattr(whole, name) is not None}
     return whole._replace(**{name: getattr(whole, name)[cut] for name, cut in present.items()})
 
@@ -157,7 +161,7 @@ def _bound(
     return bound, units, flat_masks(bound, units, masks, batched=batched)
 
 
-def _fitted(job: Job) -> Prepared:
+def _fitted(job: Job) -> SharedFits:
     prepared = fit_shared(job)
     raise_for_failure(prepared)
     warn_of_separation(prepared.nuisance)

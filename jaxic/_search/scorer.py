@@ -13,7 +13,7 @@ from jaxic._runtime import batches, device
 from jaxic._runtime.compiling import program
 from jaxic._runtime.trees import to_numpy
 from jaxic._search.job import Job
-from jaxic._search.preparation import Prepared, with_optimizer
+from jaxic._search.preparation import SharedFits, with_optimizer
 
 _tabulate = program(1, 3)(tabulate)
 
@@ -37,11 +37,15 @@ class Scorer:
     """Scores the candidates of one search, all by one compiled program.
 
     `fields` are those of `score_chunk`, and `batch` is the most candidates that arrive together.
-    Given only the shapes of a `Prepared`, it starts compiling that program, and cannot score.
+    Given only the shapes of a `SharedFits`, it starts compiling that program, and cannot score.
     """
 
     def __init__(
-        self, prepared: Prepared, fields: tuple[str, ...], batch: int, chunk_size: int | None = None
+        self,
+        prepared: SharedFits,
+        fields: tuple[str, ...],
+        batch: int,
+        chunk_size: int | None = None,
     ) -> None:
         job, problem = prepared.job, prepared.problem
         self.job, self.fields = job, fields

@@ -47,9 +47,7 @@ class ArmLabels(NamedTuple):
         return self.treated
 
 
-def read_arms(
-    series: pd.Series, treated: Hashable | None, n_units: float = 0
-) -> tuple[ArmLabels, np.ndarray]:
+def read_arms(series: pd.Series, treated: Hashable | None, n_units: float = 0) -> ArmLabels:
     values = columns.labels(series)
     labels = tuple(values.categories.tolist())
     if len(labels) < 2:
@@ -66,4 +64,4 @@ def read_arms(
     if treated is None and set(labels) == {0, 1}:
         treated = 1
     position = None if treated is None else arms.position(treated)
-    return arms._replace(treated=position), values.codes.astype(np.int32)
+    return arms._replace(treated=position)

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -166,3 +166,12 @@ def refuse_numeric_text(series: pd.Series, unless_all: bool = False) -> None:
 def comparable(series: pd.Series) -> np.ndarray:
     """Numbers as they are, and labels as codes."""
     return series.to_numpy() if series.dtype.kind == "f" else pd.factorize(series)[0]
+
+
+def codes(series: pd.Series, known: Sequence[Any]) -> np.ndarray:
+    """Each value's position among the `known` labels, or -1 where it is missing."""
+    which, distinct = pd.factorize(series)
+    places = {label: k for k, label in enumerate(known)}
+    if unseen := [label for label in distinct.tolist() if label not in places]:
+        raise InputError(f"The fit never saw {listing(unseen)} in column {series.name!r}.")
+    return np.array([*map(places.get, distinct.tolist()), -1], np.int32)[which]

@@ -1,13 +1,15 @@
 """A column of times as numbers: from numbers, durations, dates, or dates written as text."""
 
+import contextlib
+import numbers
 import re
-from collections.abc import Hashable
-from typing import NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxic._base.errors import InputError
+from jaxic._base.errors import InputError, unknown
 from jaxic._tables import columns
 
 # Separators are turned into spaces first, so each of these stands for several layouts.
@@ -120,3 +122,23 @@ def without_rounding(times: np.ndarray, step: float) -> np.ndarray:
         return times
     commonest = pd.Series(counts).groupby(group).idxmax().to_numpy()
     return distinct[commonest][group][which]
+
+
+def position_of(time: Any, labels: Sequence[Any]) -> int:
+    """Of a time among the periods' `labels`. Text is read as the date or number that it spells."""
+    if time in labels:
+        return labels.index(time)
+    with contextlib.suppress(TypeError, ValueError):
+        if all(isinstance(label, numbers.Real) for label in labels):
+            return int(np.flatnonzero(np.isclose(labels, float(time), 1e-9, 0)).item())
+        if not isinstance(time, numbers.Real):
+            known, wanted = (as_dates(pd.Series(each))[0] for each in (labels, [time]))
+            return known.tolist().index(wanted[0])
+    raise unknown("time", time, labels)
+
+
+def listed(times: Any) -> list[Any]:
+    """An argument that is one time, or several."""
+    if not (found := list(times) if pd.api.types.is_list_like(times) else [times]):
+        raise InputError("Give one or more times.")
+    return found

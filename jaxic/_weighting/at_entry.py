@@ -5,7 +5,6 @@ This extends the paper, and is this project's own.
 
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,7 +16,9 @@ from jaxic._weighting.histories import Histories
 from jaxic._weighting.protocol import AbstractWeighting, NuisanceFit, Params, Report, Weights
 
 
-class _Rows(NamedTuple):
+class FromEntry(NamedTuple):
+    """What the weights read for each row, besides its person's z."""
+
     is_first: Any
     arm: Any
     for_treatment: PyTree
@@ -27,25 +28,24 @@ class _Rows(NamedTuple):
 class AtEntry(AbstractWeighting):
     """Every row gets its person's weight for the treatment, times that for staying so far.
 
-    `treatment` is any weighting of `entrants`, who have one row a person. It is fitted to people's
-    first rows. `staying` has no factors if censoring is not modelled.
+    `treatment` is any weighting of rows in `n_arms` arms, and is fitted to people's first rows.
+    `staying` has no factors if censoring is not modelled.
     """
 
-    _traced = ("treatment", "staying", "entrants")
+    _traced = ("treatment", "staying")
 
-    def __init__(self, treatment: AbstractWeighting, entrants: Units, staying: Histories) -> None:
-        self.treatment, self.staying, self.n_arms = treatment, staying, entrants.n_arms
-        self.entrants: PyTree = (entrants.z, entrants.arm, entrants.for_weights)
+    def __init__(self, treatment: AbstractWeighting, n_arms: int, staying: Histories) -> None:
+        self.treatment, self.staying, self.n_arms = treatment, staying, n_arms
         self.population_blocks = treatment.population_blocks
 
     def refusal(self, method: Method, units: Units) -> str | None:
         return self.staying.refusal(method, units) if method.doubly_robust else None
 
     def bound(self, units: Units) -> tuple[Self, Units]:
-        staying, own = self.staying.bound(units)
-        z, arm, rest = jax.tree.map(lambda leaf: np.asarray(leaf)[units.person], self.entrants)
-        rows = _Rows(1.0 * (np.diff(units.person, prepend=-1) != 0), arm, rest, own.for_weights)
-        return self._replace(staying=staying, entrants=None), units._replace(z=z, for_weights=rows)
+        treatment, entrants = self.treatment.bound(self._as_entrants(units))
+        rows = units.for_weights._replace(for_treatment=entrants.for_weights)
+        units = units._replace(for_weights=rows, weight=entrants.weight)
+        return self._replace(treatment=treatment), units
 
     def _as_entrants(self, units: Units) -> Units:
         """As the treatment's weighting reads them. It takes the number of arms from x."""

@@ -27,17 +27,12 @@ class _Carried(NamedTuple):
 
 
 class Doses(AbstractWeighting):
-    """With no `decisions`, every model reads the data's own treatment and z, on every row."""
+    """Each model reads its own `Decisions` in the data, or else every row's treatment and z."""
 
-    _traced = ("factors", "decisions")
+    _traced = ("factors",)
 
-    def __init__(
-        self,
-        factors: Mapping[str, Factor | Stacked],
-        decisions: dict[str, Decisions] | None,
-        truncate: float | None,
-    ) -> None:
-        self.factors, self.decisions, self.truncate = dict(factors), decisions, truncate
+    def __init__(self, factors: Mapping[str, Factor | Stacked], truncate: float | None) -> None:
+        self.factors, self.truncate = dict(factors), truncate
 
     def refusal(self, method: Method, units: Units) -> str | None:
         if method.doubly_robust:
@@ -51,9 +46,10 @@ class Doses(AbstractWeighting):
         return None
 
     def bound(self, units: Units) -> tuple[Self, Units]:
+        if units.for_weights is not None or not self.factors:
+            return self, units
         every_row = Decisions(units.given, units.z, np.ones(len(units.y)))
-        decisions = self.decisions or dict.fromkeys(self.factors, every_row)
-        return self._replace(decisions=None), units._replace(for_weights=decisions)
+        return self, units._replace(for_weights=dict.fromkeys(self.factors, every_row))
 
     def fit(self, units: Units, solver: Solver) -> dict[str, NuisanceFit]:
         fits: dict[str, NuisanceFit] = {}
@@ -89,11 +85,11 @@ class Doses(AbstractWeighting):
         logs = self._untruncated(params, units).log_weight
         capped = logs if self.truncate is None else logs[self._sources(logs, units)]
         truncated = (capped != logs) & (units.observed_weight > 0)
-        chance = None
-        if isinstance(factor := self.factors.get("propensity"), Factor):
+        chances = None
+        if isinstance(factor := self.factors.get("propensity"), Factor) and factor.classes:
             rows = units.for_weights["propensity"]
-            chance = jnp.exp(jax.vmap(factor.log, (None, 0))(params["propensity"], rows))
-        return Report(jnp.ones_like(logs), truncated, untruncated=jnp.exp(logs), chance=chance)
+            chances = jax.vmap(factor.chances, (None, 0))(params["propensity"], rows)
+        return Report(jnp.ones_like(logs), truncated, untruncated=jnp.exp(logs), chances=chances)
 
     def width(self, units: Units) -> int | None:
         widths = [factor.width(units.for_weights[name]) for name, factor in self.factors.items()]

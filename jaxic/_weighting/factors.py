@@ -66,7 +66,9 @@ class Factor(Node):
         divides: bool,
         delayed: bool = False,
         may_repeat: bool = False,
+        classes: int | None = None,
     ) -> None:
+        self.classes = classes  # how many values a decision can take, if that is known
         self.log_e, self.init, self.role = log_e, init, role
         self.divides = divides  # or else it multiplies, as a numerator does
         self.delayed = delayed  # it counts only from a person's next row
@@ -83,6 +85,11 @@ class Factor(Node):
 
     def log(self, params: PyTree, row: Decisions) -> Array:
         return self.log_e(params, row.value, row.z)
+
+    def chances(self, params: PyTree, row: Decisions) -> Array:
+        """Of each of its classes."""
+        values = jnp.arange(self.classes, dtype=jnp.float64)
+        return jnp.exp(jax.vmap(self.log_e, (None, 0, None))(params, values, row.z))
 
     def fit(
         self, name: str, rows: Decisions, units: Units, solver: Solver
@@ -173,7 +180,7 @@ class Stacked(Node):
         return self, rows
 
 
-def own_factor(density: Density, role: str, value: Any, z: PyTree, **options: bool) -> Factor:
+def own_factor(density: Density, role: str, value: Any, z: PyTree, **options: Any) -> Factor:
     """A user's model, traced for one row's treatment `value` and its `z`."""
     inputs.check_finite(density.init, f"The init of the {role} model")
     log_e = traced(density.log_e, "log_e", density.init, value, z, advice=advice_on(z))
@@ -181,11 +188,12 @@ def own_factor(density: Density, role: str, value: Any, z: PyTree, **options: bo
     return Factor(log_e, density.init, role, **options)
 
 
-def regression_factor(classes: int | None, width: int, role: str, **options: bool) -> Factor:
+def regression_factor(classes: int | None, width: int, role: str, **options: Any) -> Factor:
     """A logit over some `classes`, or else a normal model, on columns that hold any intercept."""
     if classes is None:
         return Factor(Bound(_normal), (np.zeros((1, width)), np.float64(0)), role, **options)
-    return Factor(Bound(_choice), (np.zeros((classes - 1, width)),), role, **options)
+    init = (np.zeros((classes - 1, width)),)
+    return Factor(Bound(_choice), init, role, classes=classes, **options)
 
 
 def _normal(params: tuple[Array, Array], value: Array, z: Array) -> Array:

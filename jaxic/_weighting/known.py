@@ -42,13 +42,17 @@ class Known(AbstractArms):
 
     def __init__(self, source: Any, target: Any, truncate: float | None, unit: Units) -> None:
         super().__init__(target, truncate, unit.n_arms)
-        if callable(source):
+        if source is None:  # each row's are in the data
+            self.source = None
+        elif callable(source):
             self.source = shaped(source, "probabilities", (unit.n_arms,), unit.z)
         else:
             self.source = as_float(source, "The known propensity")
 
     def bound(self, units: Units) -> tuple[Self, Units]:
         e, (n, n_arms, _) = self.source, units.x.shape
+        if e is None and (e := units.for_weights) is None:
+            raise InputError("The known propensity must hold probabilities, not None.")
         if callable(e):
             e = as_float(jax.vmap(e, axis_size=n)(units.z), "The known propensity")
         xp: Any = jnp if is_traced(e) else np

@@ -14,8 +14,13 @@ from jaxic._weighting.protocol import AbstractWeighting, NuisanceFit, Params, Re
 class AlreadyRobust(AbstractWeighting):
     needs_an_outcome_model = False
 
-    def refusal(self, method: Method, units: Units) -> None:
-        return None
+    def refusal(self, method: Method, units: Units) -> str | None:
+        if method.augmented:
+            return None
+        return (
+            f"These data hold ADRIC's doubly robust totals, which {method.label} cannot score. "
+            f"Prepare the analysis with criterion={method.criterion!r}."
+        )
 
     def fit(self, units: Units, solver: Solver) -> dict[str, NuisanceFit]:
         return {}

@@ -38,7 +38,7 @@ class Report(NamedTuple):
     truncated: Any
     propensity: Any = None  # (N, H), as used
     untruncated: Any = None  # the weight so far, on rows without an outcome too
-    chance: Any = None  # in a history, that of the row's own treatment given the confounders
+    chances: Any = None  # (N, H): in a history, each arm's given the confounders
 
 
 class AbstractWeighting(Node, abc.ABC):

@@ -1,1 +1,1 @@
-"""The parts of long data: periods, treatment patterns, dropout and kinds of outcome."""
+"""Reading rows over time: kinds of outcome, patterns of treatment, dropout, rules and `Surv`."""

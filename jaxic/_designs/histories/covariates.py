@@ -7,20 +7,19 @@ import numpy as np
 import pandas as pd
 
 from jaxic._base.errors import InputError
-from jaxic._designs.guards import span
-from jaxic._designs.histories.periods import Periods, agree
-from jaxic._designs.reading import Reading
+from jaxic._designs.design import Sample
+from jaxic._designs.reading.periods import Periods, agree
+from jaxic._designs.reading.reading import Reading
+from jaxic._engine.rank import span
 from jaxic._formulas.aliases import called, column_of
-from jaxic._formulas.matrices import Matrix
 from jaxic._formulas.running import rows_so_far
-from jaxic._formulas.table import Table
 from jaxic._formulas.terms import calls, variables
 from jaxic._tables.columns import comparable
 
 
-def check_covariates(reading: Reading, table: Table) -> None:
+def check_covariates(reading: Reading) -> None:
     """Refuse one that the treatment may change, which a marginal model must not hold fixed."""
-    periods, parsed, frame = reading.periods, reading.parsed, table.frame
+    periods, parsed, frame = reading.periods, reading.parsed, reading.table.frame
     places = {
         "the formula": [term for side in parsed.right_sides for term in side],
         "stabilize": parsed.numerator or [],
@@ -39,8 +38,9 @@ def check_covariates(reading: Reading, table: Table) -> None:
                 )
 
 
-def summed_from_zero(reading: Reading, table: Table, confounders: Matrix) -> str | None:
+def summed_from_zero(sample: Sample) -> str | None:
     """Adding c to a column adds c times the rows so far to its sum, which a model may not span."""
+    reading, confounders, table = sample.reading, sample.exposed.confounders, sample.reading.table
     summed = (
         c.args[0] for c in calls(reading.parsed.confounders[0]) if called(c) == "cum" and c.args
     )
@@ -54,32 +54,35 @@ def summed_from_zero(reading: Reading, table: Table, confounders: Matrix) -> str
             if np.linalg.norm(count - basis @ (count @ basis)) > 1e-6 * np.linalg.norm(count):
                 return (
                     f"cum({name}) sums from the column's own zero, so the weights depend on its "
-                    f"origin. Add the number of rows so far, such as {reading.request.time!r}, to "
+                    f"origin. Add the number of rows so far, such as {reading.coding.clock!r}, to "
                     f"the confounders or, if that zero has a meaning, write cum(I({name}))."
                 )
     return None
 
 
-def over_time(
-    periods: Periods, frame: pd.DataFrame, names: list[str], people: np.ndarray
-) -> pd.DataFrame:
-    """The first rows `people` in every period, with each named covariate as it would be then."""
-    length = len(periods.period_labels)
-    index = np.tile(np.arange(length), len(people))
-    new = frame.iloc[people.repeat(length)].reset_index(drop=True)
-    for name in names:
-        if not periods.is_fixed(comparable(frame[name])):
-            new[name] = _changed_by_time(periods, frame[name], new[name], index)
-    return new
+class OverTime:
+    """The covariates `names` of any people in any period, as they would be then."""
 
+    def __init__(self, periods: Periods, frame: pd.DataFrame, names: list[str]) -> None:
+        self._frame, self._shared, self._trends = frame, dict[str, Any](), dict[str, np.ndarray]()
+        for name in names:
+            if periods.is_fixed(values := comparable(seen := frame[name])):
+                continue
+            if agree(values, values[periods.first_in_period][periods.index]).all():
+                self._shared[name] = seen.array[periods.first_in_period]
+            elif seen.dtype.kind == "f" and (trend := periods.trend(values)) is not None:
+                self._trends[name] = trend
+            else:
+                raise InputError(
+                    f"People reach their periods at different values of {name!r}, so its later "
+                    "values under a regime are unknown. Measure time from each person's start, on "
+                    "one schedule."
+                )
 
-def _changed_by_time(periods: Periods, seen: pd.Series, start: pd.Series, index: np.ndarray) -> Any:
-    values = comparable(seen)
-    if agree(values, values[periods.first_in_period][periods.index]).all():
-        return seen.array[periods.first_in_period[index]]
-    if seen.dtype.kind == "f" and (trend := periods.trend(values)) is not None:
-        return start + trend[index]
-    raise InputError(
-        f"People reach their periods at different values of {seen.name!r}, so its later values "
-        "under a regime are unknown. Measure time from each person's start, on one schedule."
-    )
+    def of(self, first_rows: np.ndarray, length: int) -> pd.DataFrame:
+        """A row for each of those people and each of the first `length` periods."""
+        index = np.tile(np.arange(length), len(first_rows))
+        new = self._frame.iloc[first_rows.repeat(length)].reset_index(drop=True)
+        changed = {name: values[index] for name, values in self._shared.items()}
+        changed |= {name: new[name] + trend[index] for name, trend in self._trends.items()}
+        return new.assign(**changed)

@@ -1,27 +1,15 @@
 """Who leaves a study early, and who could have."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from jaxic._base.errors import InputError, warn
-from jaxic._designs.histories.outcomes import OutcomeRead, assessed
-from jaxic._designs.reading import Reading
+from jaxic._designs.histories.kinds import assessed
+from jaxic._designs.reading.reading import Dropout, Reading
 from jaxic._tables import columns
-from jaxic._weighting.factors import Decisions
 
 
-class Dropout(NamedTuple):
-    lost: np.ndarray
-    possible: np.ndarray  # the rows on which a person could have left. The model has no others
-    after_the_outcome: bool  # of the row that marks it
-
-    @property
-    def decisions(self) -> Decisions:
-        return Decisions(1.0 * ~self.lost, None, 1.0 * self.possible)
-
-
-def read_dropout(reading: Reading, outcome: OutcomeRead) -> Dropout | None:
+def read_dropout(reading: Reading) -> Dropout | None:
+    """From the column that marks it in long data. None if nobody drops out."""
     if (name := reading.request.dropout) is None:
         return None
     periods, observed = reading.periods, reading.observed
@@ -39,7 +27,8 @@ def read_dropout(reading: Reading, outcome: OutcomeRead) -> Dropout | None:
     at_the_end = (periods.index == periods.index.max()) | (
         periods.on_a_grid & (periods.time == periods.time.max())
     )
-    complete = outcome.events | (at_the_end & observed)
+    complete = at_the_end & observed
+    complete = complete if reading.events is None else complete | reading.events
     lost = (marks == 1) & ~complete
     if (unknown := np.isnan(marks) & periods.is_last & ~complete & (marks == 0).any()).any():
         raise InputError(
@@ -65,4 +54,18 @@ def read_dropout(reading: Reading, outcome: OutcomeRead) -> Dropout | None:
     possible = (periods.index >= periods.index[lost].min()) & (
         periods.index <= periods.index[lost].max()
     )
-    return Dropout(lost, possible & ~complete if after else possible, after)
+    return Dropout("dropout", lost, possible & ~complete if after else possible, after)
+
+
+def read_censoring(reading: Reading, step: np.ndarray, n_steps: int) -> Dropout | None:
+    """That of `Surv`: dropout after the outcome, with an intercept for each `step` that has any."""
+    periods, events = reading.periods, reading.events
+    assert events is not None
+    could_leave = ~events & (periods.index < periods.index.max())
+    if not (lost := could_leave & periods.is_last).any():
+        warn("Nobody is censored before the last period, so no censoring model is fitted.")
+        return None
+    has_any = np.isin(step, step[lost])
+    return Dropout(
+        "censoring", lost, could_leave & has_any, True, np.where(has_any, step, -1), n_steps
+    )

@@ -1,150 +1,100 @@
 """Cutting the follow-up of `Surv(...)` into periods, so that it becomes long data."""
 
-import dataclasses
-import itertools
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from jaxic._base.errors import InputError, listing
-from jaxic._designs import rows
-from jaxic._designs.histories.periods import Periods
-from jaxic._designs.histories.spells import Surv, in_days, read_surv, refuse
-from jaxic._designs.reading import Reading, read
+from jaxic._base.errors import InputError
+from jaxic._designs.histories import cuts as cutting
+from jaxic._designs.histories.spells import Spells, Surv, refuse
+from jaxic._designs.reading import rows
+from jaxic._designs.reading.periods import Periods, people
+from jaxic._designs.reading.reading import Coding, FollowUp, Reading, parsed_coding, usable
+from jaxic._designs.reading.roles import with_callers_columns
 from jaxic._designs.request import Request
-from jaxic._designs.response import Response
 from jaxic._formulas.terms import variables
-from jaxic._likelihoods.totals import Totals
 from jaxic._tables import columns
 
-MOST_PERSON_PERIODS = 20_000_000
-BASELINE = "baseline hazard"  # the column, and the term, of its steps
-_MOST_STEPS, _EVENTS_A_STEP = 20, 5
-_ROW, _START = "row of the table", "start of the row"
+# From the rows that are used, and the columns that change within a person, to the cuts.
+Cutter: TypeAlias = Callable[[Spells, list[str]], np.ndarray]
 
 
-class FollowUp(NamedTuple):
-    """Its arrays have an entry for each person and period, unless they say otherwise."""
-
-    text: str  # Surv(...), as it was written
-    rows: pd.DataFrame  # those of the user's table that are used
-    source: np.ndarray  # the one whose values are in force
-    begin: np.ndarray  # of the time at risk
-    end: np.ndarray
-    period: np.ndarray
-    cuts: np.ndarray
-    steps: np.ndarray  # for each period, its step of the baseline
-    in_days: bool
-    remarks: list[str]
-
-
-@dataclasses.dataclass(frozen=True)
-class TimedReading(Reading):
-    follow_up: FollowUp
-
-
-class _Rows(NamedTuple):
-    """The user's rows, sorted by person and time."""
-
-    periods: Periods
-    start: np.ndarray
-    stop: np.ndarray
-    events: np.ndarray
-
-
-def read_follow_up(
+def parsed_surv(
     request: Request, frame: pd.DataFrame, caller: Mapping[str, Any]
-) -> TimedReading:
+) -> tuple[Surv, Coding, pd.DataFrame]:
+    """As `parsed_coding`, with the outcome."""
+    frame = with_callers_columns(request, frame, caller)
+    surv = Surv.of(request.formula, frame, caller)
+    coding, frame = parsed_coding(request, frame, caller, surv.reads)
+    used = _used(coding)
+    for name in sorted({*used} & surv.reads - {surv.exit_column, *request.role_columns}):
+        raise InputError(
+            f"{name!r} is part of the outcome, so it cannot be in a formula, a confounder or "
+            "a rule. For a term in time, make the exit time a plain column, and use that."
+        )
+    clock = surv.exit_column or ("time at risk" if "time" in used else "time")
+    return surv, coding._replace(clock=clock), frame
+
+
+def read_follow_up(surv: Surv, coding: Coding, frame: pd.DataFrame, cutter: Cutter) -> Reading:
+    """A row for each person and period. Its outcome is each cause's event, and the time at risk."""
+    reading, given = _complete_rows(surv, coding, frame)
+    whose, remarks = reading.periods, []
+    if given.is_dated:
+        remarks.append("dates as days since each person's entry")
+    elif given.in_days:
+        remarks.append("durations in days")
+    # Where people have one row each and enter at different times, that time is a covariate.
+    start = None if whose.is_first.all() and np.ptp(given.start) else surv.entry_column
+    start = start if start in _used(coding) else None
+    remarks += [f"{start} as each period's start"] * (start is not None)
+    changes = {
+        name: np.diff(pd.factorize(reading.frame[name])[0], prepend=0).astype(bool)
+        & ~whose.is_first
+        for name in _used(coding)
+        if name not in (surv.exit_column, start)
+    }
+    changes = {name: marks for name, marks in changes.items() if marks.any()}
+    cuts = cutter(given, [*changes])
+    changed_at = given.start[np.any([whose.is_first & False, *changes.values()], axis=0)]
+    if reach := cutting.rounding_of(changed_at, cuts):
+        remarks.append(f"times within {reach:.2g} of a cut as on it")
+    reading, given = _within(reading, given, cuts, reach)
+    for d, name in zip(given.events.T, [surv.event_name, "the competing event"], strict=False):
+        if not d.any():
+            raise InputError(f"There are no events of {name!r} in the follow-up that is used.")
+    changing = [name for name in changes if name != coding.request.treatment]
+    return _person_periods(reading, given, cuts, changing, start, remarks)
+
+
+def _used(coding: Coding) -> list[str]:
+    request = coding.request
+    named = {*request.treatments, *request.role_columns, *(request.features or ())}
+    return sorted(variables(coding.parsed.predictors, coding.scope.columns) | named)
+
+
+def _complete_rows(surv: Surv, coding: Coding, frame: pd.DataFrame) -> tuple[Reading, Spells]:
+    """The user's rows that can be used, sorted by person and time."""
+    request, order = coding.request, None
     if request.frequency is not None:
         frequency = rows.per_row(request, frame)["frequency"]
-        _check_size(frequency.sum(), "Pass weights= in place of frequency=.")
+        cutting.check_size(frequency.sum(), "Pass weights= in place of frequency=.")
         frame = frame.iloc[np.arange(len(frame)).repeat(frequency.astype(int))]
-    surv = read_surv(request.formula, frame, caller)
-    reading = _complete_rows(request, surv, frame, caller)
-    given, remarks = _sorted_rows(surv, reading), []
-    if surv.is_dated:
-        remarks.append("dates as days since each person's entry")
-    elif surv.in_days:
-        remarks.append("durations in days")
-    used = sorted(
-        {*variables(reading.parsed.predictors, reading.frame.columns), *request.treatments}
-        | {*reading.request.role_columns, *(request.features or ())} - {surv.text, _START}
-    )
-    changing = [
-        name
-        for name in used
-        if name != surv.exit_column and not _is_fixed(reading.periods, reading.frame[name])
-    ]
-    cuts = _read_cuts(request, surv, given, changing)
-    inside = (given.stop > cuts[0]) & (given.start < cuts[-1])
-    if not inside.all():
-        entered = np.bincount(given.periods.person, inside) > 0
-        if not entered.any():
-            raise InputError(
-                f"No time at risk lies within the periods, from {cuts[0]:g} to {cuts[-1]:g}."
-            )
-        caution = (
-            f"{(~entered).sum():,} people have no time at risk within the periods, so are left out."
-        )
-        reading = reading.only(inside).with_cautions(None if entered.all() else caution)
-    given = _within(given, inside, reading.periods, cuts)
-    for j, name in enumerate([surv.event_name, "the competing event"][: given.events.shape[1]]):
-        if not given.events[:, j].any():
-            raise InputError(f"There are no events of {name!r} in the follow-up that is used.")
-    return _person_periods(request, surv, reading, used, given, cuts, remarks)
-
-
-def _complete_rows(
-    request: Request, surv: Surv, frame: pd.DataFrame, caller: Mapping[str, Any]
-) -> Reading:
-    """The user's rows, read as long data whose stand-in outcome is missing wherever Surv() is."""
-    is_complete = np.isfinite(surv.start + surv.stop + surv.events.sum(1))
+    given = surv.spells(frame)
     if request.id is not None:
-        refuse(
-            np.isnan(surv.start), frame.index, "lack their start, so belong nowhere in a history"
-        )
-    name, position = surv.text.replace("`", ""), np.arange(len(frame))
-    own = {name: np.where(is_complete, position, np.nan), _START: np.zeros(len(frame))}
-    if request.id is None:
-        own[_ROW] = position
-    else:  # distinct ranks, so that rows which start together are reported as overlapping
-        own[_START] = np.argsort(np.argsort(surv.start, kind="stable"))
-    stand_in = request.unchecked(
-        formula=f"`{name}` ~ {surv.right_side}", id=request.id or _ROW, time=_START, offset=name,
-        family="gaussian", frequency=None, candidates=_right_sides(request, surv),
-    )  # fmt: skip
-    reading = read(stand_in, frame.assign(**own), caller, {*own, *surv.reads})
-    reading = reading.changed(request=stand_in.unchecked(offset=None))
-    for column in variables(reading.parsed.predictors, reading.frame.columns) & surv.reads:
-        if column != surv.exit_column:
-            raise InputError(
-                f"{column!r} is part of the outcome, so it cannot be in a formula, a confounder or "
-                "a rule. For a term in time, make the exit time a plain column, and use that."
-            )
-    return reading
-
-
-def _right_sides(request: Request, surv: Surv) -> Any:
-    """Listed candidates may repeat the outcome."""
-    if not isinstance(request.candidates, list | tuple):
-        return request.candidates
-    outcome = "".join(surv.text.split())
-    parts = (str(text).partition("~") for text in request.candidates)
-    return [
-        right if "".join(left.split()) == outcome else text
-        for (left, _, right), text in zip(parts, request.candidates, strict=True)
-    ]
-
-
-def _sorted_rows(surv: Surv, reading: Reading) -> _Rows:
-    periods, order, index = reading.periods, reading.kept.positions, reading.frame.index
-    start, stop, events = surv.start[order], surv.stop[order], surv.events[order]
-    if surv.is_dated:
-        start, stop = (part - start[periods.first_row] for part in (start, stop))
-    later, gap = ~periods.is_first, start - np.roll(stop, 1)
-    rounding = 1e-9 * stop.max()
+        what = "lack their start, so belong nowhere in a history"
+        refuse(np.isnan(given.start), frame.index, what)
+        by_time = np.lexsort((given.start, person := people(frame, request.id)))
+        order = by_time, Periods(person[by_time], given.start[by_time], given.start[by_time])
+    gaps = {surv.text: np.isnan(given.start + given.stop + given.events.sum(1))}
+    reading = usable(coding, frame, order, gaps)
+    start, stop, events = (part[reading.kept.positions] for part in given[:3])
+    whose = reading.kept.periods or Periods(np.arange(len(start)), start, start)
+    if given.is_dated:
+        start, stop = (part - start[whose.first_row] for part in (start, stop))
+    later, gap, index = ~whose.is_first, start - np.roll(stop, 1), reading.frame.index
     after = later & (np.roll(events.sum(1), 1) > 0)
     refuse(
         after, index, "come after their person's event", " Nobody is at risk there: remove them."
@@ -152,141 +102,93 @@ def _sorted_rows(surv: Surv, reading: Reading) -> _Rows:
     advice = (
         " Each row must start where the person's previous one stops, as Surv(start, stop, event)."
     )
+    rounding = 1e-9 * stop.max()
     refuse(later & (gap < -rounding), index, "overlap an earlier row of their person", advice)
     refuse(later & (gap > rounding), index, "follow a gap in their person's time at risk", advice)
-    return _Rows(periods, np.where(later, np.roll(stop, 1), start), stop, events)
+    start = np.where(later, np.roll(stop, 1), start)
+    reading = reading.changed(kept=reading.kept._replace(periods=whose))
+    return reading, given._replace(start=start, stop=stop, events=events)
 
 
-def _is_fixed(periods: Periods, series: pd.Series) -> bool:
-    return periods.is_fixed(pd.factorize(series)[0])
-
-
-def _read_cuts(request: Request, surv: Surv, given: _Rows, changing: list[str]) -> np.ndarray:
-    last = given.stop.max()
-    if request.periods is None:
-        if changing:
-            width = float(f"{np.median(given.stop - given.start) / 4:.1g}")
-            raise InputError(
-                f"{listing(changing, 4)} changes within a person, so follow-up must be cut into "
-                f"periods. Pass their width, such as periods={width:g}, which is about a quarter "
-                "of the usual row. A change counts from the next period."
-            )
-        times = np.sort(given.stop[given.events.any(1)])
-        return np.unique([0, *_marking_steps(times), last])
-    cuts = in_days(request.periods, "periods", surv.in_days)
-    if np.ndim(request.periods):
-        if len(cuts) < 2 or (np.diff(cuts) <= 0).any() or cuts[0] < 0:
-            raise InputError("periods must be a width, or two or more rising cuts, usually from 0.")
-        return cuts
-    if (width := cuts[0]) <= 0:
-        raise InputError(f"The width of the periods must be positive, not {request.periods!r}.")
-    _check_size(max(last, np.sum(given.stop - given.start)) / width, "Use wider periods.")
-    return width * np.arange(np.ceil(last / width - 1e-9) + 1)
-
-
-def _check_size(count: float, advice: str) -> None:
-    if count > MOST_PERSON_PERIODS:
-        raise InputError(
-            f"That would make about {count:,.0f} person-periods, and the limit is "
-            f"{MOST_PERSON_PERIODS:,}. {advice}"
-        )
-
-
-def _marking_steps(ordered: np.ndarray) -> np.ndarray:
-    """Of the events in time order, those with which the baseline's steps end."""
-    count = max(1, min(_MOST_STEPS, len(ordered) // _EVENTS_A_STEP))
-    return ordered[np.arange(1, count) * len(ordered) // count - 1]
-
-
-def _within(given: _Rows, inside: np.ndarray, periods: Periods, cuts: np.ndarray) -> _Rows:
-    """Follow-up starts no earlier than the first cut, and is censored at the last."""
-
-    def snapped(times: np.ndarray) -> np.ndarray:
-        # 3 * 0.1 is not 0.3, but an exit at 0.3 must not reach into the next period.
-        near = cuts[np.minimum(np.searchsorted(cuts, times * (1 - 1e-10)), len(cuts) - 1)]
-        return np.where(np.abs(near - times) <= 1e-10 * times, near, times)
-
-    start, stop = snapped(given.start[inside]), snapped(given.stop[inside])
-    events = given.events[inside] * (stop <= cuts[-1])[:, None]
-    return _Rows(periods, np.maximum(start, cuts[0]), np.minimum(stop, cuts[-1]), events)
-
-
-def _steps(period: np.ndarray, events: np.ndarray, n_periods: int) -> np.ndarray:
-    """Each period's step. Every step has events of every cause."""
-    ordered, ends = np.sort(period[events.any(1)]), [-1]
-    so_far = np.column_stack([np.bincount(period, d, n_periods) for d in events.T]).cumsum(0)
-    for end in np.unique(_marking_steps(ordered)):
-        earlier = so_far[ends[-1]] if ends[-1] >= 0 else 0
-        if (so_far[end] > earlier).all() and (so_far[-1] > so_far[end]).all():
-            ends.append(end)
-    return np.searchsorted(ends[1:], np.arange(n_periods))
+def _within(
+    reading: Reading, given: Spells, cuts: np.ndarray, reach: float
+) -> tuple[Reading, Spells]:
+    """Follow-up is censored at the last cut."""
+    whose = reading.periods
+    start, stop = (cutting.on_the_cuts(times, cuts, reach) for times in given[:2])
+    # Nobody's whole time at risk is rounded away.
+    vanishes = (start[whose.is_first] >= stop[whose.is_last])[whose.person]
+    start, stop = np.where(vanishes, given[:2], (start, stop))
+    events = given.events * (stop <= cuts[-1])[:, None]
+    inside = (start < cuts[-1]) | ((stop <= cuts[-1]) & ~whose.is_first)
+    if not inside.all():
+        absent = (whose.is_first & ~inside).sum()
+        caution = f"{absent:,} people have no time at risk within the periods, so are left out."
+        reading = reading.only(inside).with_cautions(caution if absent else None)
+    start, stop = np.maximum(start[inside], cuts[0]), np.minimum(stop[inside], cuts[-1])
+    return reading, given._replace(start=start, stop=stop, events=events[inside])
 
 
 def _person_periods(
-    request: Request,
-    surv: Surv,
     reading: Reading,
-    used: list[str],
-    given: _Rows,
+    given: Spells,
     cuts: np.ndarray,
+    changing: list[str],
+    start_column: str | None,
     remarks: list[str],
-) -> TimedReading:
+) -> Reading:
     """A row of the user's is in force in the periods whose time at risk begins within it."""
-    whose, start, stop, events = given
+    whose, request, (start, stop, events, *_) = reading.periods, reading.request, given
     first = np.where(
         whose.is_first, np.searchsorted(cuts, start, "right") - 1, cuts.searchsorted(start)
     )
     count = np.maximum(cuts.searchsorted(stop) - first, 0)
-    _check_size(count.sum(), "Use fewer periods.")
+    cutting.check_size(count.sum(), "Use fewer periods.")
     source = np.arange(len(count)).repeat(count)
     period = first[source] + np.arange(len(source)) - (count.cumsum() - count)[source]
     person, time = whose.person[source], (cuts[period] + cuts[period + 1]) / 2
     periods = Periods(person, time, cuts[period + 1], late_entry=True)
-    begin = np.maximum(cuts[period], start[whose.is_first][person])
-    end = np.minimum(cuts[period + 1], stop[whose.is_last][person])
+    entry, exit = start[whose.is_first], stop[whose.is_last]
+    begin, end = np.maximum(cuts[period], entry[person]), np.minimum(cuts[period + 1], exit[person])
     ended = events[whose.is_last][person] * periods.is_last[:, None]
 
-    steps = _steps(period, ended, len(cuts) - 1)
-    edges = np.append(cuts[:-1][np.diff(steps, prepend=-1) > 0], cuts[-1])
-    digits = next(d for d in range(4, 18) if len({f"{e:.{d}g}" for e in edges}) == len(edges))
-    labels = [f"{a:.{digits}g} to {b:.{digits}g}" for a, b in itertools.pairwise(edges)]
-    clock = surv.exit_column or ("time" if "time" not in used else "time at risk")
-    frame = reading.frame[used].iloc[source]
-    frame = frame.assign(
-        **{clock: time, BASELINE: pd.Categorical.from_codes(steps[period], labels)}
+    # What changed after a treatment cannot have caused it.
+    arm = pd.factorize(columns.column(reading.frame, request.treatment))[0]
+    is_new = whose.is_first | (arm != np.roll(arm, 1))
+    since = np.maximum.accumulate(np.arange(len(arm)) * is_new)[source]
+    deciding = np.where(~periods.is_first & (since > np.roll(source, 1)), since, source)
+
+    times = {str(reading.coding.clock): time} | (
+        {start_column: cuts[period]} if start_column else {}
     )
-    cautions = (
-        *reading.kept.cautions,
-        *filter(None, [_late_changes(reading, given, source, begin, periods)]),
-    )
-    positions = reading.kept.positions[source]
-    kept = rows.Kept(
-        positions, np.ones(len(source), bool), reading.kept.n_dropped, periods, {}, cautions
-    )
-    family = Totals("poisson", "hazard, constant within periods", ended.shape[1])
-    response = Response.of(surv.event_name, np.column_stack([ended, end - begin]), family)
-    own = reading.request.unchecked(formula=request.formula, time=clock)
+    frame = reading.frame[_used(reading.coding)].iloc[source].assign(**times)
+    covered = cutting.covered_times(entry, exit)
     follow_up = FollowUp(
-        surv.text, reading.frame, source, begin, end, period, cuts, steps, surv.in_days, remarks
+        source, deciding, begin, end, period, reading.frame, cuts, covered, changing, start_column,
+        given.in_days, remarks,
+    )  # fmt: skip
+    kept = reading.kept._replace(
+        positions=reading.kept.positions[source],
+        observed=np.ones(len(source), bool),
+        periods=periods,
+        gaps={},
     )
-    parts = (own, reading.parsed, reading.scope, frame, kept, reading.n_given, response)
-    return TimedReading(*parts, rows.per_row(own, frame), follow_up)
+    per_row = {k: v[source] for k, v in reading.per_row.items() if k != "frequency"}
+    y = np.column_stack([ended, end - begin])
+    made = reading.changed(
+        frame=frame, kept=kept, y=y, per_row=per_row, events=ended.any(1), follow_up=follow_up
+    )
+    in_last_period = start > begin[periods.is_last][whose.person]
+    late = in_last_period & (arm != arm[source[periods.is_last]][whose.person])
+    has_event = events[whose.is_last].any(1)
+    return made.with_cautions(_late_changes(request, np.bincount(whose.person, late)[has_event]))
 
 
-def _late_changes(
-    reading: Reading, given: _Rows, source: np.ndarray, begin: np.ndarray, periods: Periods
-) -> str | None:
-    """An event counts under the treatment with which its period began."""
-    name, person = reading.request.treatment, given.periods.person
-    codes = pd.factorize(columns.column(reading.frame, name))[0]
-    in_last_period = given.start > begin[periods.is_last][person]
-    changed = (
-        np.bincount(person, in_last_period & (codes != codes[source[periods.is_last]][person])) > 0
-    )
-    share = changed[given.events[given.periods.is_last].any(1)].mean()
-    if share <= 0.05 or reading.request.pattern == "fixed":
+def _late_changes(request: Request, changes: np.ndarray) -> str | None:
+    """`changes` counts, for each event, those of the treatment within its period."""
+    if (share := np.mean(changes > 0)) <= 0.05 or request.pattern == "fixed":
         return None
     return (
-        f"{share:.0%} of the events fall in a period in which {name!r} changed. They count under "
-        "the earlier treatment, which biases its effect. Use narrower periods."
+        f"{share:.0%} of the events fall in a period in which {request.treatment!r} changed. They "
+        "count under the earlier treatment, which biases its effect. Use narrower periods."
     )

@@ -1,62 +1,45 @@
-"""What the means of long data are, and how those of an event add up to risks."""
+"""What the offsets of long data say of an event's periods: how long each is, if they agree."""
 
-import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxic._designs.histories.outcomes import OutcomeRead, assessed
-from jaxic._designs.measures import Incidences, Measure, Risks, plain_measure
-from jaxic._designs.reading import Reading
+from jaxic._designs.reading.reading import Reading
 
 _SAME_LENGTH = 0.12  # on the scale of the offset, a log. Calendar months differ by up to 0.10
 
 
-def measure_of(reading: Reading, outcome: OutcomeRead) -> tuple[Measure, str | None]:
-    """For every period that has outcomes, with any caution."""
-    response, offset, seen = reading.response, reading.per_row.get("offset"), assessed(reading)
-    periods = tuple(np.flatnonzero(seen).tolist())
-    times = [reading.periods.period_labels[t] for t in periods]
-    plain = dataclasses.replace(
-        plain_measure(response, offset is not None), periods=periods, times=times
-    )
-    if outcome.kind != "event":
-        is_prevalence = outcome.kind == "repeated" and plain.name == "risk"
-        return dataclasses.replace(plain, name="mean" if is_prevalence else plain.name), None
+class Lengths(NamedTuple):
+    offsets: np.ndarray  # of a whole period, for each
+    end_at_events: bool  # whether a row with an event has only the time until then
 
-    periods, times = tuple(range(periods[-1] + 1)), reading.periods.period_labels[: periods[-1] + 1]
-    shared: dict[str, Any] = vars(plain) | {
-        "name": "risk",
-        "periods": periods,
-        "times": times,
-        "limits": (0, 1),
-    }
-    caution, cut_short = None, False
-    if offset is not None:
-        if (whole := _whole_offsets(reading, offset)) is None:
-            name = "rate" if response.kind.is_rate else "hazard"
-            return dataclasses.replace(plain, name=name), (
-                f"Rows of one period differ in their offset, {reading.request.offset!r}, so "
-                f"effects() gives the {name} at an offset of zero, and no risk. For risks, give "
-                "periods of one length."
-            )
-        shared["offsets"] = whole
-        cut_short = bool(
-            (offset < whole[reading.periods.index] - _SAME_LENGTH)[outcome.events].any()
+
+def read_lengths(reading: Reading) -> Lengths | None:
+    """None if rows of one period differ in length, so that hazards add up to no risk."""
+    if (offset := reading.per_row.get("offset")) is None:
+        return Lengths(np.zeros(len(reading.periods.period_labels)), False)
+    if (whole := _whole_offsets(reading, offset)) is None:
+        return None
+    is_short = offset < whole[reading.periods.index] - _SAME_LENGTH
+    return Lengths(whole, bool(is_short[reading.events].any()))
+
+
+def unequal_lengths(reading: Reading) -> str | None:
+    name, kind = reading.request.offset, reading.response.kind
+    if (lengths := read_lengths(reading)) is None:
+        return (
+            f"Rows of one period differ in their offset, {name!r}, so effects() gives the "
+            f"{'rate' if kind.is_rate else 'hazard'} at an offset of zero, and no risk. For risks, "
+            "give periods of one length."
         )
-        if cut_short and not response.kind.is_rate:
-            caution = (
-                f"The offset {reading.request.offset!r} is shorter on rows with an event. A "
-                "binomial hazard needs the whole period's length there, so its risks are too high. "
-                "For the time until the event, use family='poisson'."
-            )
-    if response.categories is None:
-        return Risks(
-            **shared, assessed=seen, are_rates=cut_short and response.kind.is_rate
-        ), caution
-    entries = tuple(range(len(response.categories)))
-    return Incidences(**shared, assessed=seen, neutral=outcome.neutral, entries=entries), caution
+    if not lengths.end_at_events or kind.is_rate:
+        return None
+    return (
+        f"The offset {name!r} is shorter on rows with an event. A binomial hazard needs the whole "
+        "period's length there, so its risks are too high. For the time until the event, use "
+        "family='poisson'."
+    )
 
 
 def _whole_offsets(reading: Reading, offset: np.ndarray) -> np.ndarray | None:
@@ -71,22 +54,3 @@ def _whole_offsets(reading: Reading, offset: np.ndarray) -> np.ndarray | None:
     # Nobody goes on from the last period, so there the longest rows stand for the whole.
     typical = pd.Series(offset).where(offset >= whole[periods.index] - _SAME_LENGTH)
     return typical.groupby(periods.index).median().to_numpy()
-
-
-def at_the_end(measure: Measure) -> Measure:
-    """What `effects` reports: for an event, the risk by the last period alone."""
-    if not isinstance(measure, Risks | Incidences) or measure.times is None:
-        return measure
-    return dataclasses.replace(measure, periods=measure.periods[-1:], times=measure.times[-1:])
-
-
-def of_each_cause(measure: Measure) -> Measure | None:
-    """What `survival` reports, if the measure is a risk."""
-    if not isinstance(measure, Incidences):
-        return measure if isinstance(measure, Risks) else None
-    assert measure.categories is not None
-    entries = tuple(k for k in measure.entries if k != measure.neutral)
-    causes = [measure.categories[k] for k in entries]
-    return dataclasses.replace(
-        measure, entries=entries, categories=causes, is_incidence=len(causes) > 1
-    )

@@ -1,75 +1,20 @@
 """Regimes as users write them: constants, lists, and rules on the history."""
 
-import ast
 import numbers
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping, Set
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.parser.types import Factor, Term
+from formulaic.parser.types import Term
 
 from jaxic._base.errors import InputError, first_line, listing
-from jaxic._designs.request import Request
-from jaxic._formulas.aliases import called, column_of, free_names
-from jaxic._formulas.running import argument
-from jaxic._formulas.scope import Scope
 from jaxic._formulas.table import Table
-from jaxic._formulas.terms import uses, variables
 from jaxic._tables.arms import ArmLabels
-
-REGIME = "regime"  # what formulas call the label
 
 
 def are_numbers(labels: Collection[Any]) -> bool:
     return all(isinstance(each, numbers.Real) and not isinstance(each, bool) for each in labels)
-
-
-def with_regime_column(request: Request, frame: pd.DataFrame) -> pd.DataFrame:
-    """With a stand-in for the label, so that formulas can name it."""
-    if REGIME in frame.columns:
-        raise InputError(f"Formulas call the regime's label {REGIME!r}, so rename that column.")
-    return frame.assign(**{REGIME: 0.0})
-
-
-def parse_rules(
-    request: Request, response: list[Term], scope: Scope, arms: Collection[Any]
-) -> dict[Any, Term]:
-    """The regimes that are expressions. Text that names an arm is a constant."""
-    rules, names = {}, {str(arm) for arm in arms}
-    unknown_yet = {*variables(response, scope.columns), request.treatment, request.dropout}
-    for label, text in (request.regimes or {}).items():
-        if not isinstance(text, str) or text in names:
-            continue
-        try:
-            tree = ast.parse(scope.with_aliases(text.strip()), mode="eval")
-        except SyntaxError as error:
-            raise InputError(
-                f"The regime {label!r} is {text!r}, which is neither an expression nor an arm of "
-                f"{request.treatment!r}: {listing(sorted(names))}."
-            ) from error
-        if isinstance(tree.body, ast.Name) and column_of(tree.body.id) not in scope.columns:
-            continue  # to be refused as an arm that the data lack
-        _start_lags_as_missing(tree, request.treatment)
-        rules[label] = Term([Factor(scope.resolved(ast.unparse(tree)), eval_method="python")])
-        for use in uses([rules[label]], scope.columns):
-            if use.column in unknown_yet and not use.lag:
-                raise InputError(
-                    f"The regime {label!r} reads {use.column!r} in its own period, which is not "
-                    f"known when the treatment is decided. Write lag({use.column})."
-                )
-    return rules
-
-
-def _start_lags_as_missing(tree: ast.AST, treatment: str) -> None:
-    """Before a person's first row, other columns than the treatment have no value."""
-    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call) and node.args]
-    summed = [call.args[0] for call in calls if called(call) == "cum"]
-    for call in calls:
-        read = {column_of(name.id) for name in free_names(call.args[0])} - {"lag", "cum", "np"}
-        if called(call) == "lag" and read != {treatment} and not argument(call, 2, "fill"):
-            fill = ast.parse("0" if call in summed else "np.nan", mode="eval").body
-            call.keywords.append(ast.keyword("fill", fill))
 
 
 def arms_of_rule(label: Hashable, rule: Term, table: Table, arms: ArmLabels) -> np.ndarray:
@@ -108,3 +53,13 @@ def arms_of(label: Hashable, values: Any, arms: ArmLabels) -> np.ndarray:
             f"{arms.column!r} are {listing(arms.labels)}."
         )
     return np.array([*map(arms.labels.index, distinct), np.nan])[which]
+
+
+def listed_arms(label: Hashable, given: Any, arms: ArmLabels) -> np.ndarray:
+    """The codes of a regime that is one arm for all periods, or a list with one for each."""
+    if callable(given) or isinstance(given, Mapping | Set):
+        raise InputError(
+            f"Write the regime {label!r} as an arm, as a list with an arm for each period, or as "
+            "text such as 'cum(x > 1) > 0'."
+        )
+    return arms_of(label, list(given), arms) if np.ndim(given) else arms_of(label, [given], arms)[0]

@@ -1,14 +1,11 @@
 """Whether the rows of long data are the periods that the analysis takes them for."""
 
-import dataclasses
-
 import numpy as np
 
 from jaxic._base.errors import InputError
-from jaxic._designs.histories.outcomes import OutcomeRead
-from jaxic._designs.reading import Reading
+from jaxic._designs.design import Sample
+from jaxic._designs.reading.reading import Reading
 from jaxic._formulas.aliases import called
-from jaxic._formulas.table import Table
 from jaxic._formulas.terms import calls, variables
 from jaxic._tables.columns import comparable
 
@@ -22,10 +19,10 @@ _RESHAPE = (
 )
 
 
-def check_lengths(reading: Reading, outcome: OutcomeRead, table: Table) -> str | None:
+def check_lengths(reading: Reading) -> str | None:
     """A row's hazard is for one period, so rows of an event must be equally long."""
     periods, request = reading.periods, reading.request
-    reshape = _RESHAPE.format(id=request.id)
+    reshape, is_event = _RESHAPE.format(id=request.id), reading.events is not None
     alone = periods.is_first & periods.is_last
     if (
         alone.sum() > 0.9 * periods.is_first.sum()
@@ -36,10 +33,10 @@ def check_lengths(reading: Reading, outcome: OutcomeRead, table: Table) -> str |
             f"such as {reading.first(periods.starts_late & alone)}. time= says which period a row "
             f"is, not how long a person was followed. {reshape}"
         )
-        if outcome.kind == "event" and request.offset is None:
+        if is_event and request.offset is None:
             raise InputError(found)
         return found
-    if outcome.kind != "event" or request.offset is not None or alone.all():
+    if not is_event or request.offset is not None or alone.all():
         return None
     usual = np.nanmedian(periods.steps)
     if not (odd := np.abs(periods.steps - usual) > _UNEQUAL * usual).any():
@@ -49,7 +46,7 @@ def check_lengths(reading: Reading, outcome: OutcomeRead, table: Table) -> str |
         f"{reading.first(odd)}, {periods.steps[odd][0]:g} after the previous row, where {usual:g} "
         "is usual. Each row counts as one period at risk, whatever its length."
     )
-    has_time = bool(_changing(reading, table))
+    has_time = bool(_changing(reading))
     if periods.on_a_grid and not periods.after_a_gap.any():  # one uneven schedule for everybody
         return (
             None
@@ -78,37 +75,32 @@ def _are_gaps(steps: np.ndarray) -> bool:
     )
 
 
-def with_clock(reading: Reading, outcome: OutcomeRead, table: Table) -> Reading:
-    """Where people start at different times, choose between that clock and each one's own."""
-    periods, time = reading.periods, reading.request.time
+def infer_late_entry(reading: Reading) -> tuple[bool, str | None]:
+    """Whether people who start at different times share that clock, and any caution."""
+    periods, time, is_event = reading.periods, reading.request.time, reading.events is not None
     if not (late := periods.starts_late).any() or periods.is_last.all():
-        return reading
-    changing = [comparable(table.frame[name]) for name in _changing(reading, table)]
+        return False, None
+    changing = [comparable(reading.table.frame[name]) for name in _changing(reading)]
     on_the_clock = periods.on_a_grid and all(periods.by_time(each) is not None for each in changing)
     are_few = late.sum() <= 0.1 * periods.is_first.sum()
     found = f"{late.sum():,} people start late, first {reading.first(late)}."
-    if on_the_clock and (
-        are_few or (outcome.kind == "event" and changing and not periods.is_dated)
-    ):
-        caution = (
+    if on_the_clock and (are_few or (is_event and changing and not periods.is_dated)):
+        return True, (
             f"{found} That is read as late entry: results run on the clock of {time!r}, and lag() "
             "and cum() know nothing from before entry. To count from each person's own start, "
             "number their rows from 0 and pass that as time=."
         )
-        kept = reading.kept._replace(periods=dataclasses.replace(periods, late_entry=True))
-        return reading.changed(kept=kept).with_cautions(caution)
-    if periods.is_dated or not (
-        outcome.kind == "event" or any(periods.by_time(v) is not None for v in changing)
-    ):
-        return reading
-    return reading.with_cautions(
+    if periods.is_dated or not (is_event or any(periods.by_time(v) is not None for v in changing)):
+        return False, None
+    return False, (
         f"{found} Results count periods from each person's own entry, and not on the clock of "
         f"{time!r}. If that is meant, number each person's rows from 0 and pass that as time=."
     )
 
 
-def _changing(reading: Reading, table: Table) -> list[str]:
+def _changing(reading: Reading) -> list[str]:
     """The formula's covariates that change within a person."""
+    table = reading.table
     terms = [term for side in reading.parsed.right_sides for term in side]
     names = variables(terms, table.frame.columns) - {*reading.request.treatments}
     return sorted(
@@ -116,12 +108,30 @@ def _changing(reading: Reading, table: Table) -> list[str]:
     )
 
 
-def check_gaps(reading: Reading, numerator_lags: bool) -> None:
-    looks_back = {called(call) for call in calls(reading.parsed.predictors)} & {"lag", "cum"}
+def _running_calls(reading: Reading) -> set[str]:
+    """Which of `lag` and `cum` any formula calls."""
+    return {called(call) for call in calls(reading.parsed.predictors)} & {"lag", "cum"}
+
+
+def check_gaps(sample: Sample) -> None:
+    reading, looks_back = sample.reading, _running_calls(sample.reading)
+    numerator_lags = reading.parsed.numerator is None and any(r.past for r in sample.exposed.ratios)
     if (looks_back or numerator_lags) and (gaps := reading.periods.after_a_gap).any():
         reader = f"{min(looks_back)}()" if looks_back else "the numerator's previous treatment"
         raise InputError(
             f"{gaps.sum():,} rows follow a gap in their person's periods, first for "
             f"{reading.first(gaps)}, and {reader} would span it. Add the missing rows, end those "
             "histories at the gap, or number each person's visits and pass that as time=."
+        )
+
+
+def check_widths(reading: Reading) -> None:
+    """Of the periods of `Surv`, the last may be cut short, and with late entry the first."""
+    widths, is_fixed = np.diff(reading.timed.cuts), reading.treatments[0].course.pattern == "fixed"
+    inner = widths[int(reading.timed.cuts[0] > 0) : -1]
+    is_uneven = (inner < widths.max() * (1 - 1e-6)).any()
+    if (_running_calls(reading) or not is_fixed) and is_uneven:
+        raise InputError(
+            "A treatment that changes, lag() and cum() all need periods of one width. Pass that "
+            "width as periods=."
         )

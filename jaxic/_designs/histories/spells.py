@@ -9,12 +9,12 @@ import pandas as pd
 from formulaic.parser.types import Factor, Term
 
 from jaxic._base.errors import InputError, first_line, listing
-from jaxic._designs.response import as_numbers
-from jaxic._formulas import algebra
+from jaxic._designs.reading.response import as_numbers
+from jaxic._formulas import algebra, value_labels
 from jaxic._formulas.aliases import column_of, shown
 from jaxic._formulas.scope import Scope
 from jaxic._formulas.table import Table
-from jaxic._formulas.terms import variables
+from jaxic._formulas.terms import label, uses, variables
 from jaxic._tables import columns
 from jaxic._tables.times import as_dates
 
@@ -22,59 +22,100 @@ _DAY = np.timedelta64(1, "D")
 _FORMS = "Write Surv(time, event) or Surv(entry, exit, event), and optionally competing=..."
 
 
-class Surv(NamedTuple):
-    """Its arrays have a value for each row of the table, which is NaN where that is missing."""
+class Spells(NamedTuple):
+    """Each array has a value for each row of the table, which is NaN where that is missing."""
 
-    text: str
-    right_side: str
-    event_name: str
-    exit_column: str | None  # if the exit is a plain column
-    reads: set[str]  # the columns that the exit and the events are made from
     start: np.ndarray
     stop: np.ndarray
     events: np.ndarray  # (rows, causes)
-    is_dated: bool  # times then count days from the earliest date
+    is_dated: bool  # times then count days from a fixed date
     in_days: bool
 
 
-def read_surv(formula: str, frame: pd.DataFrame, caller: Mapping[str, Any]) -> Surv:
-    scope = Scope(frame.columns, caller)
-    left, right = algebra.split(formula, "the formula", scope)
-    try:
-        call = ast.parse(left or "", mode="eval").body
-    except SyntaxError as error:
-        raise InputError(f"Cannot read the outcome of {formula!r}. {_FORMS}") from error
-    is_call = isinstance(call, ast.Call) and isinstance(call.func, ast.Name)
-    if not (is_call and isinstance(call, ast.Call) and len(call.args) in (2, 3)) or any(
-        keyword.arg != "competing" for keyword in call.keywords
-    ):
-        raise InputError(f"Cannot read the outcome {shown(left or '')!r}. {_FORMS}")
-    *clock, event = call.args
-    causes = [event, *(keyword.value for keyword in call.keywords)]
-    values = {node: _evaluated(node, frame, scope) for node in (*clock, *causes)}
+class Surv(NamedTuple):
+    """`Surv(...)`, parsed."""
 
-    times, kinds = zip(*(_as_time(values[node][0]) for node in clock), strict=True)
-    if "date" in kinds and kinds != ("date", "date"):
-        raise InputError("A date needs another to count from: write Surv(entry, exit, event).")
-    events = np.column_stack([_as_event(values[node][0], frame.index) for node in causes])
-    surv = Surv(
-        shown(left or ""),
-        shown(right),
-        str(values[event][0].name),
-        column_of(clock[-1].id) if isinstance(clock[-1], ast.Name) else None,
-        set().union(*(values[node][1] for node in (clock[-1], *causes))),
-        times[0] if len(times) == 2 else np.zeros(len(frame)),
-        times[-1],
-        events,
-        "date" in kinds,
-        kinds[-1] != "number",
-    )
-    negative = (surv.start < 0) | (surv.stop < 0)
-    refuse(negative & (not surv.is_dated), frame.index, "have a negative time")
-    advice = " Give follow-up of no length a small one, such as half a day, or leave it out."
-    refuse(surv.stop <= surv.start, frame.index, "have an exit that is not after the entry", advice)
-    refuse(events.sum(1) > 1, frame.index, "have both the event and the competing event")
-    return surv
+    text: str
+    clock: list[Term]  # any entry, and the exit
+    causes: list[Term]
+    scope: Scope
+
+    @classmethod
+    def of(cls, formula: str, frame: pd.DataFrame, caller: Mapping[str, Any]) -> "Surv":
+        scope = Scope(frame.columns, caller, None, frame.attrs.get(value_labels.ATTRIBUTE))
+        left = algebra.split(formula, "the formula", scope)[0] or ""
+        try:
+            call = ast.parse(left, mode="eval").body
+        except SyntaxError as error:
+            raise InputError(f"Cannot read the outcome of {formula!r}. {_FORMS}") from error
+        is_call = isinstance(call, ast.Call) and isinstance(call.func, ast.Name)
+        if not (is_call and isinstance(call, ast.Call) and len(call.args) in (2, 3)) or any(
+            keyword.arg != "competing" for keyword in call.keywords
+        ):
+            raise InputError(f"Cannot read the outcome {shown(left)!r}. {_FORMS}")
+        terms = [_term(node, scope) for node in (*call.args, *(k.value for k in call.keywords))]
+        scope.close()
+        return cls(shown(left), terms[: len(call.args) - 1], terms[len(call.args) - 1 :], scope)
+
+    @property
+    def event_name(self) -> str:
+        return label(self.causes[0])
+
+    @property
+    def exit_column(self) -> str | None:
+        return _plain_column(self.clock[-1])
+
+    @property
+    def entry_column(self) -> str | None:
+        return _plain_column(self.clock[0]) if len(self.clock) == 2 else None
+
+    @property
+    def reads(self) -> set[str]:
+        """The columns that the exit and the events are made from."""
+        return variables([self.clock[-1], *self.causes], self.scope.columns)
+
+    def spells(self, frame: pd.DataFrame) -> Spells:
+        times, kinds = zip(*(_as_time(self._values(t, frame)) for t in self.clock), strict=True)
+        if "date" in kinds and kinds != ("date", "date"):
+            raise InputError("A date needs another to count from: write Surv(entry, exit, event).")
+        index, is_dated = frame.index, "date" in kinds
+        events = np.column_stack([_as_event(self._values(t, frame), index) for t in self.causes])
+        start, stop = times[0] if len(times) == 2 else np.zeros(len(frame)), times[-1]
+        refuse(((start < 0) | (stop < 0)) & (not is_dated), index, "have a negative time")
+        advice = " Give follow-up of no length a small one, such as half a day, or leave it out."
+        refuse(stop <= start, index, "have an exit that is not after the entry", advice)
+        refuse(events.sum(1) > 1, index, "have both the event and the competing event")
+        return Spells(start, stop, events, is_dated, kinds[-1] != "number")
+
+    def _values(self, term: Term, frame: pd.DataFrame) -> pd.Series:
+        """One argument. It is missing wherever a column is, unless it fills that column's gaps."""
+        if (name := _plain_column(term)) is not None:
+            return columns.column(frame, name)
+        read, index = uses([term], frame.columns), pd.RangeIndex(len(frame))
+        own = {use.column: columns.column(frame, use.column) for use in read}
+        table = Table(pd.DataFrame(own, index), self.scope).for_terms([term])
+        try:
+            found = table.evaluated(term.factors[0])
+            found = getattr(found, "__wrapped__", found)
+            series = pd.Series(found, None if np.ndim(found) else index, name=label(term))
+            series = series.set_axis(index)
+        except Exception as error:  # an argument may run any code
+            raise InputError(
+                f"Cannot evaluate {label(term)!r} in Surv(): {first_line(error)}"
+            ) from error
+        filled = {use.column for use in read if use.fills_gaps}
+        gaps = np.any([columns.is_missing(own[name]) for name in own.keys() - filled], axis=0)
+        return series.astype(object).mask(gaps) if gaps.any() else series
+
+
+def _term(node: ast.expr, scope: Scope) -> Term:
+    if isinstance(node, ast.Name) and (name := column_of(node.id)) in scope.columns:
+        return algebra.lookup(str(name))
+    return Term([Factor(scope.resolved(ast.unparse(node)), eval_method="python")])
+
+
+def _plain_column(term: Term) -> str | None:
+    return term.factors[0].expr if term.factors[0].eval_method.value == "lookup" else None
 
 
 def refuse(bad: np.ndarray, index: pd.Index, what: str, advice: str = "") -> None:
@@ -100,28 +141,6 @@ def in_days(given: Any, role: str, is_allowed: bool) -> np.ndarray:
     if not days or not np.isfinite(days).all():
         raise InputError(f"{role} must hold one or more finite times, not {given!r}.")
     return np.array(days)
-
-
-def _evaluated(node: ast.expr, frame: pd.DataFrame, scope: Scope) -> tuple[pd.Series, set[str]]:
-    """One argument, missing wherever a column that it reads is, and those columns."""
-    text = ast.unparse(node)
-    if isinstance(node, ast.Name) and column_of(node.id) in frame.columns:
-        return columns.column(frame, name := str(column_of(node.id))), {name}
-    term = Term([Factor(scope.resolved(text), eval_method="python")])
-    read = variables([term], frame.columns)
-    own = {name: columns.column(frame, name) for name in read}
-    table = Table(pd.DataFrame(own, pd.RangeIndex(len(frame))), scope).for_terms([term])
-    try:
-        found = table.evaluated(term.factors[0])
-        series = pd.Series(getattr(found, "__wrapped__", found), name=shown(text))
-        series = series.set_axis(table.frame.index)
-    except Exception as error:  # an argument may run any code
-        raise InputError(
-            f"Cannot evaluate {shown(text)!r} in Surv(): {first_line(error)}"
-        ) from error
-    gaps = np.any([columns.is_missing(each) for each in own.values()], axis=0)
-    is_filled = any(name in text for name in ("fillna", "isna", "notna", "where"))
-    return (series.astype(object).mask(gaps) if gaps.any() and not is_filled else series), read
 
 
 def _as_time(series: pd.Series) -> tuple[np.ndarray, str]:

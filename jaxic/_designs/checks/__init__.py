@@ -1,0 +1,1 @@
+"""What is refused and what is warned of. `table.py` says which check applies to which design."""

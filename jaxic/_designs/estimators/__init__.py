@@ -1,0 +1,1 @@
+"""The kinds of estimator. Each file holds one `EstimatorPart`."""

@@ -1,0 +1,1 @@
+"""The kinds of treatment. Each file holds one `ExposurePart`."""

@@ -1,0 +1,1 @@
+"""The outcome regressions and the learners of the doubly robust estimators."""

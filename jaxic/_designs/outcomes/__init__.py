@@ -1,0 +1,1 @@
+"""The kinds of outcome. Each file holds one `OutcomePart`."""
