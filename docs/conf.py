@@ -15,7 +15,10 @@ html_math_renderer = "mathml"
 default_role = "code"
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 autodoc_typehints, autodoc_member_order = "none", "bysource"
-autodoc_default_options = {"members": True, "exclude-members": "bound_to"}
+autodoc_default_options = {
+    "members": True,
+    "inherited-members": "object,tuple,int,BaseException,Node,ModelPart",
+}
 napoleon_google_docstring, napoleon_use_ivar, napoleon_use_rtype = False, True, False
 
 

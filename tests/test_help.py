@@ -10,7 +10,17 @@ import pytest
 import jaxic
 
 # jaxic makes these, so their docstrings list attributes, and no arguments.
-RESULTS = {"Bootstrap", "Diagnostics", "Estimate", "Fit", "Matrices", "Score", "Selection", "Study"}
+RESULTS = {
+    "Bootstrap",
+    "Diagnostics",
+    "Estimate",
+    "Fit",
+    "Matrices",
+    "Prepared",
+    "Score",
+    "Selection",
+    "Study",
+}
 
 
 def public():
@@ -18,11 +28,14 @@ def public():
         yield f"datasets.{name}", getattr(jaxic.datasets, name)
     for name in sorted({*jaxic.__all__} - {"datasets"}):
         yield name, (found := getattr(jaxic, name))
-        for member, value in vars(found).items() if inspect.isclass(found) else ():
+        bases = [
+            own for own in getattr(found, "__mro__", ()) if own.__module__.startswith("jaxic.")
+        ]
+        for member, value in {k: v for base in bases[::-1] for k, v in vars(base).items()}.items():
             is_code = inspect.isfunction(value) or isinstance(
                 value, property | functools.cached_property
             )
-            if is_code and not member.startswith("_") and member != "bound_to":
+            if is_code and not member.startswith("_"):
                 yield f"{name}.{member}", value
 
 

@@ -1,5 +1,8 @@
 """Each quicker path gives what the general computation gives."""
 
+import pkgutil
+from unittest import mock
+
 import numpy as np
 import pytest
 from helpers import assert_same_scores, study
@@ -8,6 +11,7 @@ from numpy.testing import assert_allclose
 import jaxic
 from benchmarks.switches import without
 from jaxic._criteria.paths import Path
+from jaxic._likelihoods.quadrature import SharedNodes
 
 LINEAR = (jaxic.Gaussian(1.0), None, {})
 COUNTS = (jaxic.Poisson(), lambda rng, eta: rng.poisson(np.exp(eta)), {})
@@ -25,15 +29,35 @@ CASES = {
 }
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("path", dict.fromkeys([*Path, *CASES]))
-def test_against_the_general_path(path, compiled):
+# A function that is called only as that path is traced.
+CODE = {
+    Path.ONE_STEP: "jaxic._criteria.problem.quadratic_step",
+    Path.TABLES: "jaxic._criteria.candidate.looked_up",
+    Path.INDICES: "jaxic._criteria.index._local",
+    Path.MOMENTS: "jaxic._criteria.paths.ByMoments",
+    Path.LINKS: "jaxic._criteria.paths.through_links",
+    Path.SHARED_NODES: "jaxic._likelihoods.quadrature.rule",
+    "shared products": "jaxic._criteria.index._shared_gram",
+    "low-rank step": "jaxic._criteria.index.solve_near_identity",
+}
+
+
+def scored(path, switched_off):
+    """The scores, and whether the path was taken. Each name switched off has its own programs."""
     family, draw, options = CASES[path]
     given = (jaxic.Model(family, outcome="regression"), study(draw), np.tri(3))
-    quick = jaxic.score(*given, **options)
-    compiled.clear()
-    with without(path):
-        general = jaxic.score(*given, **options)
-    assert "score_chunk" in compiled
+    spy = mock.patch(CODE[path], side_effect=pkgutil.resolve_name(CODE[path]))
+    with spy as called, without(switched_off):
+        found = jaxic.score(*given, **options)
+    if path == Path.SHARED_NODES:
+        return found, any(isinstance(call.args[2], SharedNodes) for call in called.call_args_list)
+    return found, called.called
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("path", dict.fromkeys([*Path, *CASES]))
+def test_against_the_general_path(path):
+    (quick, is_taken), (general, is_still_taken) = scored(path, f"not {path}"), scored(path, path)
+    assert (is_taken, is_still_taken) == (True, False)
     assert_same_scores(quick, general, 1e-7)
     assert_allclose(quick.cov, general.cov, rtol=1e-6, atol=1e-12)

@@ -18,7 +18,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import jaxic
 from examples import threshold
-from jaxic._designs import regimes
+from jaxic._designs.exposures import regimes
 
 RULES = {"never": 0, "when ill": "x > 0", "late": [0, 0, 1]}
 TRUE_RULES = {"never": lambda t, x: 0, "when ill": lambda t, x: x > 0, "late": lambda t, x: t == 2}
@@ -140,7 +140,9 @@ def test_selection_reports_and_diagnostics(criterion):
     assert "3 regimes" in str(best.summary())
     with warnings_ignored():
         assert best.effects(by="old")["subgroup"].nunique() == 2
-        assert best.plot_weights() and best.plot_balance()
+    assert best.plot_weights().get_xlabel() == "t"
+    drawn = {label.get_text() for label in best.plot_balance().get_yticklabels()}
+    assert drawn == {*best.diagnostics().balance["confounder"]}
 
 
 @pytest.mark.long

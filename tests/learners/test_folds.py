@@ -67,7 +67,7 @@ def test_folds_repeat_and_keep_clusters_whole():
     twice = pd.concat([FRAME[:120]] * 2).reset_index(names="pair")
     first, again = (fit(twice, cluster="pair", outcome_model=KNeighborsRegressor(1)) for _ in "12")
     assert_same_fit(first, again, rtol=1e-14)
-    assert first._analysis.learned.losses.iloc[1, 3] > 1
+    assert first._analysis.lowered.losses.iloc[1, 3] > 1
 
 
 @pytest.mark.long
