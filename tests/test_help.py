@@ -35,7 +35,7 @@ def public():
             is_code = inspect.isfunction(value) or isinstance(
                 value, property | functools.cached_property
             )
-            if is_code and not member.startswith("_"):
+            if is_code and not member.startswith("_") and member != "bound_to":  # kept for 0.2.0
                 yield f"{name}.{member}", value
 
 

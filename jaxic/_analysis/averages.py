@@ -28,6 +28,7 @@ from jaxic._runtime.trees import to_numpy
 _CELLS_AT_ONCE = 2**17
 _CELLS_A_CALL = 2**12
 _KEPT_CELLS = 2**22
+_SHARED_WIDTH = 20  # of a small table's design, so that an edit of its formula compiles nothing
 
 
 @program(0, 1)
@@ -53,7 +54,9 @@ def predicted(
     Every size is rounded up, so that few programs serve all tables and all questions.
     """
     (length, count, n_scenarios, width), n_times = x.shape, len(measure.by_time["period"])
-    sizes = _rounded(length), _rounded(n_times), max(4, _rounded(width))
+    is_small = length * count * n_scenarios <= 2 * _CELLS_A_CALL
+    least = _SHARED_WIDTH if is_small else 4
+    sizes = _rounded(length), _rounded(n_times), least if width <= least else _rounded(width)
     is_real = family.over_theta(np.arange(sizes[2]) < width)
     wide = np.zeros(len(is_real))
     wide[is_real] = theta

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxic._analysis.shared import FittedAnalysis
 from jaxic._base.errors import listing
@@ -55,6 +56,8 @@ def _why_infinite(analysis: FittedAnalysis) -> str | None:
             "under some regime, the doubly robust totals give a mean outside the outcome's range, "
             "as a few large weights or rare events can; use fewer terms, or criterion='ipwic'"
         )
+    if cell := _period_without_events(analysis):
+        return cell
     limits = reading.response.kind.limits
     for code, label in enumerate(arms.labels if arms and reading.y.ndim == 1 else ()):
         y = (reading.y / reading.per_row.get("trials", 1))[reading.treatments[0].values == code]
@@ -66,6 +69,31 @@ def _why_infinite(analysis: FittedAnalysis) -> str | None:
                 "limit and an estimate is infinite. No ratio exists; for a difference, use "
                 "family='gaussian'"
             )
+    return None
+
+
+def _period_without_events(analysis: FittedAnalysis) -> str | None:
+    """Where each arm has its own hazard in each period."""
+    reading, own, (treatment, *_) = (
+        analysis.reading,
+        analysis.reading.follow_up,
+        analysis.reading.treatments,
+    )
+    if not (own and treatment.arms and reading.coding.has_a_factor_in_time):
+        return None
+    events = pd.DataFrame(reading.y[:, :-1]).groupby([treatment.values, own.period]).sum()
+    period = events.index.get_level_values(1)
+    has_hazard = events.groupby(period).transform("sum") > 0
+    for k, steps in enumerate(() if own.steps is None else own.steps.T):
+        has_hazard[k] = events[k].groupby(steps[period]).transform("sum") > 0
+    is_empty = (events == 0) & has_hazard
+    for arm, k in is_empty.index[is_empty.any(axis=1)][:1]:
+        kind = "events" if is_empty.loc[(arm, k), 0] else "competing events"
+        return (
+            f"arm {treatment.arms.labels[int(arm)]!r} has no {kind} from {own.cuts[k]:g} to "
+            f"{own.cuts[k + 1]:g}, so its own hazard ratio there is infinite; list wider periods, "
+            f"or write a smooth term such as {treatment.column}:log({reading.coding.clock})"
+        )
     return None
 
 

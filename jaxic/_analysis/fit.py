@@ -59,7 +59,8 @@ def chosen(
     score, *by_row = detail(prepared.problem, analysis.method, solution)
     score, (corrected, penalty_shares) = job.narrowed_score(to_numpy(score)), job.data_rows(by_row)
     if cause := failure(analysis, mask, Status(int(score.status))):
-        raise FitError(f"{formula!r} could not be fitted: {cause}.")
+        of_other_fits = (*analysis.separations, *analysis.lowered.cautions)
+        raise FitError(" ".join([f"{formula!r} could not be fitted: {cause}.", *of_other_fits]))
     is_explained = checks.EXPLAIN_DISAGREEMENT & analysis.findings.keys()
     fitted = Fitted(
         analysis.sample,

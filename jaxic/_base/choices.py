@@ -1,5 +1,6 @@
 """The names that options take, for the library and the command line alike."""
 
+import re
 from typing import Literal, get_args
 
 Criterion = Literal["dric", "ipwic", "adric", "qicw"]
@@ -38,3 +39,8 @@ FAMILIES = (
     "ordinal",
     "multinomial",
 )
+
+
+def is_timed(formula: object) -> bool:
+    """Whether a formula chooses a time to an event, by writing its outcome as Surv(...)."""
+    return isinstance(formula, str) and bool(re.match(r"\s*Surv\s*\(", formula))

@@ -199,7 +199,7 @@ def _add_files(command: argparse.ArgumentParser) -> None:
         help="doses such as '5,10', or a regime such as 'late=0,0,1'; repeat for each regime",
     )  # fmt: skip
     add("--times", "TIMES", "report survival at these, such as '1,5,10'")
-    add("--restricted-mean", "TIME", "report the mean time free of the event until then", float)
+    add("--restricted-mean", "TIME", "report the mean time free of the event until then")
     group.add_argument(
         "--kaplan-meier", action="store_true", help="draw the weighted curves in the survival plot"
     )

@@ -192,25 +192,22 @@ def _typed(
             return pd.Series(pd.to_datetime([texts.get(cell) for cell in cells], format="ISO8601"))
     values = _values(texts, mark)
     # Codes such as 1.1 and 1.10, or 7 and 007, are not the same for being equal as numbers.
-    merges = mark and len({*values.values()}) < len({*texts.values()})
+    in_sheet = {cell for cell in cells if isinstance(cell, Number)}
+    spellings = {*texts.values(), *in_sheet}
+    merges = mark and texts and len({*values.values(), *map(_of_sheet, in_sheet)}) < len(spellings)
     is_padded = usage.names_units(name) and any(map(_PADDED.fullmatch, texts.values()))
     if is_padded or (
-        merges and usage.as_labels(name) and not all(map(_WHOLE.fullmatch, texts.values()))
+        merges and usage.as_labels(name) and not all(map(_WHOLE.fullmatch, spellings))
     ):
         values, mark = dict(texts), None
-
-    def of_sheet(cell: str) -> Any:
-        return (
-            str(cell)
-            if mark is None and texts
-            else int(cell)
-            if cell.lstrip("-").isdigit()
-            else float(cell)
-        )
-
+    of_sheet = str if mark is None and texts else _of_sheet
     return pd.Series(
         [of_sheet(c) if isinstance(c, Number) else values.get(c) for c in cells], dtype=object
     )
+
+
+def _of_sheet(cell: str) -> int | float:
+    return int(cell) if cell.lstrip("-").isdigit() else float(cell)
 
 
 def _possible_marks(texts: Any) -> list[str]:

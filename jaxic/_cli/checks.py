@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from jaxic._base.choices import is_timed
 from jaxic._base.errors import InputError, check_between, check_choice, check_count
 from jaxic._cli.arguments import PLOTS
 
@@ -30,7 +31,7 @@ def check_flags(options: argparse.Namespace) -> None:
         "Survival needs --id and --time, or an outcome written as Surv(time, event).": (
             ("survival" in shown or options.times or options.restricted_mean is not None)
             and options.id is None
-            and not options.formula.lstrip().startswith("Surv")
+            and not is_timed(options.formula)
         ),
         "--table restricted_mean needs --restricted-mean.": (
             options.table == "restricted_mean" and options.restricted_mean is None

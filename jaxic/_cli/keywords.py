@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxic._base.errors import InputError
 from jaxic._cli.usage import treatments
+from jaxic._designs.reading.spells import in_days
 from jaxic._likelihoods.binary import Binomial
 from jaxic._likelihoods.families import Gaussian
 from jaxic._likelihoods.robust import DensityPower, GammaDivergence
@@ -34,7 +35,7 @@ def keywords(options: argparse.Namespace, frame: pd.DataFrame) -> dict[str, Any]
         given |= {"treatment": names, "confounders": dict(zip(names, sides, strict=True))}
     given |= {"family": _family(options), "treated": arm(options.treated, treatment)}
     if options.periods is not None:
-        cuts = numbers(options.periods, "--periods")
+        cuts = times(options.periods, "--periods")
         given["periods"] = cuts if len(cuts) > 1 else cuts[0]
     if options.regimes is not None:
         given["regimes"] = _listed_regimes(options.regimes, treatment)
@@ -79,8 +80,17 @@ def _listed_regimes(texts: list[str], treatment: pd.Series) -> dict[Any, Any]:
     return found
 
 
-def numbers(text: str, flag: str) -> list[float]:
-    return [_number(part, flag) for part in text.split(",")]
+def times(text: str, flag: str, are_labels: bool = False) -> list[Any]:
+    """Numbers, or durations such as "30 days". Long data's periods `are_labels`, of any kind."""
+    found: list[Any] = []
+    for part in map(str.strip, text.split(",")):
+        try:
+            found.append(float(part))
+        except ValueError:
+            if not are_labels:
+                in_days(part, flag, True)
+            found.append(part)
+    return found
 
 
 def arm(text: str | None, treatment: pd.Series) -> Any:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxic._base.errors import InputError, JaxicError, check_choice, listing, unknown
 from jaxic._base.optional import require
-from jaxic._cli import cells, delimited
+from jaxic._cli import cells, delimited, stored_dates
 from jaxic._cli.usage import Usage
 from jaxic._formulas.value_labels import ATTRIBUTE
 
@@ -113,15 +113,15 @@ def _statistical(
         frame = frame.reindex(columns=names)
     codes = {}
     for name in frame.columns:
-        if (labels := about.variable_value_labels.get(name)) and not usage.as_numbers(name):
+        labels = about.variable_value_labels.get(name)
+        if labels and not usage.as_numbers(name, labels.values()):
             if named := _levels(frame[name], labels, usage):
                 frame[name] = pd.Categorical(frame[name].map(named), [*named.values()], True)
                 if not isinstance(next(iter(named)), str):
                     codes[cells.tidy(name)] = {text: float(code) for code, text in named.items()}
-        elif pd.api.types.infer_dtype(frame[name]) == "date":
-            frame[name] = pd.to_datetime(
-                frame[name], errors="raise" if usage.reads(name) else "coerce"
-            )
+        elif usage.reads(name):
+            layout = about.original_variable_types.get(name) or ""
+            frame[name] = stored_dates.converted(frame[name], package, layout, usage)
         if pd.api.types.is_string_dtype(frame[name].dtype):
             frame[name] = frame[name].mask(frame[name] == "")
     frame.attrs[ATTRIBUTE] = codes
@@ -133,7 +133,8 @@ def _levels(values: pd.Series, labels: dict[Any, str], usage: Usage) -> dict[Any
     codes = sorted(values.dropna().unique())
     names = [labels[code] for code in codes if code in labels]
     # A labelled 0/1 is still an indicator, and a partly labelled column is still a number.
-    if len(names) < len(codes) or (set(codes) <= {0, 1} and values.name not in usage.treatments):
+    is_named = values.name in usage.treatments or usage.quotes(labels.values())
+    if len(names) < len(codes) or (set(codes) <= {0, 1} and not is_named):
         return {}
     return {
         code: name if names.count(name) == 1 else f"{name} ({str(code).removesuffix('.0')})"

@@ -27,6 +27,15 @@ def run(options: argparse.Namespace, frame: pd.DataFrame) -> tuple[str, dict[Pat
     if plots:
         require("matplotlib", "Plotting").use("agg")
     given = keywords.keywords(options, frame)
+    times, until = (
+        text and keywords.times(text, flag, are_labels=options.time is not None)
+        for text, flag in (
+            (options.times, "--times"),
+            (options.restricted_mean, "--restricted-mean"),
+        )
+    )
+    if until and len(until) > 1:
+        raise InputError("--restricted-mean takes one time.")
     if options.by is not None:
         column(frame, options.by)
     selection = select(options.formula, frame, **given) if options.command == "select" else None
@@ -62,14 +71,13 @@ def run(options: argparse.Namespace, frame: pd.DataFrame) -> tuple[str, dict[Pat
         tables["periods"] = diagnostics.periods.reset_index()
     elif options.table == "periods":
         raise InputError("Only a dose or a history has a table of periods.")
-    times = options.times and keywords.numbers(options.times, "--times")
 
     def over_time(result: Any) -> dict[str, pd.DataFrame]:
         found, asked = {}, common | {"reference": reference}
         if options.table == "survival" or times:
             found["survival"] = result.survival(times=times, **asked)
-        if options.restricted_mean is not None:
-            found["restricted_mean"] = result.restricted_mean(options.restricted_mean, **asked)
+        if until:
+            found["restricted_mean"] = result.restricted_mean(until[0], **asked)
         return found
 
     tables |= over_time(best)

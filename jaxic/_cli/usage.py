@@ -48,13 +48,18 @@ class Usage:
     def as_labels(self, name: str) -> bool:
         wrapped = re.search(rf"\bC\(\s*(`?){re.escape(name)}\1\s*[,)]", self._formulas)
         return bool(
-            wrapped or name in self._labels or (self._has_categories and self._is_outcome(name))
+            wrapped or name in self._labels or (self._has_categories and self.is_outcome(name))
         )
 
-    def as_numbers(self, name: str) -> bool:
-        """Whether a labelled column is wanted for its codes, wherever it is used."""
-        by_label = self._has_categories or re.search("['\"]", self._outcome)
-        return name in self._numbers or (self._is_outcome(name) and not by_label)
+    def as_numbers(self, name: str, labels: Collection[str]) -> bool:
+        """Whether a column with those value labels is wanted for its codes, wherever it is used."""
+        by_label = self._has_categories or self.quotes(labels)
+        return name in self._numbers or (self.is_outcome(name) and not by_label)
+
+    def quotes(self, labels: Collection[str]) -> bool:
+        """Whether any formula names one of those labels."""
+        quoted = re.finditer(r"""(["'])(.*?)\1""", self._formulas)
+        return any(text[2] in labels for text in quoted)
 
     def names_units(self, name: str) -> bool:
         return name in self._units
@@ -62,7 +67,7 @@ class Usage:
     def is_time(self, name: str) -> bool:
         return name == self._time
 
-    def _is_outcome(self, name: str) -> bool:
+    def is_outcome(self, name: str) -> bool:
         return _mentions(self._outcome, name)
 
 

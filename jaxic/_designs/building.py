@@ -62,8 +62,8 @@ def infer(
 
     `caller` holds the variables that a formula may read.
     """
-    request.method()  # so that a wrong option is named before any fault of the data
     checks.run(checks.OF_REQUESTS, request)
+    request.method()  # so that a wrong option is named before any fault of the data
     with explained():
         frame = _with_its_columns(request, given)
         method = request.method(is_dose(request, columns.column(frame, request.treatments[0])))

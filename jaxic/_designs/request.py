@@ -1,13 +1,12 @@
 """What a call of `fit` or `select` asks for, parsed once."""
 
 import dataclasses
-import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxic._base.choices import MISSING, OUTCOME_KINDS, PATTERNS
+from jaxic._base.choices import MISSING, OUTCOME_KINDS, PATTERNS, is_timed
 from jaxic._base.errors import InputError, check_choice, check_count
 from jaxic._base.method import Method, checked_method
 from jaxic._designs.model_options import check_model_options, is_learner
@@ -83,8 +82,7 @@ class Request:
 
     @property
     def is_timed(self) -> bool:
-        """Whether the outcome is written as Surv(...)."""
-        return isinstance(self.formula, str) and bool(re.match(r"\s*Surv\s*\(", self.formula))
+        return is_timed(self.formula)
 
     @property
     def follows_regimes(self) -> bool:

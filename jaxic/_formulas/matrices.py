@@ -21,7 +21,7 @@ from jaxic._formulas.algebra import MAX_COLUMNS, too_wide
 from jaxic._formulas.aliases import called, shown
 from jaxic._formulas.other_rows import check_order_and_frequency
 from jaxic._formulas.table import Table
-from jaxic._formulas.terms import calls, uses_of, variables
+from jaxic._formulas.terms import calls, code_of, uses_of, variables
 
 MAX_LEVELS = 200
 _BASES = ("bs", "cc", "cr", "cs", "poly")
@@ -42,7 +42,7 @@ class Encoding:
     def at(self, table: Table, role: str = "the formula") -> np.ndarray:
         """The columns for any rows."""
         table = table.for_terms(self.terms)
-        with _explained(role, self.terms):
+        with explained(role, self.terms):
             matrix = self.spec.get_model_matrix(table.frame, context=table.context)
         return self.finished(matrix, table, role)
 
@@ -77,7 +77,7 @@ def build(terms: Sequence[Term], table: Table, role: str, limit: int = MAX_COLUM
     formula = Formula(list(dict.fromkeys([*terms, *twins.values()])))
     # On the rows that are set to zero afterwards, a term may well be undefined.
     options = {"output": "numpy", "na_action": "ignore" if twins else "raise"}
-    with _explained(role, terms):
+    with explained(role, terms):
         spanning = _surveyed(terms, table, role, limit)
         check_order_and_frequency(terms, table, role)
         matrix = formula.get_model_matrix(table.frame, context=table.context, **options)
@@ -109,7 +109,8 @@ def _name(name: str, whole: str | None) -> str:
 
 
 @contextlib.contextmanager
-def _explained(role: str, terms: Sequence[Term]) -> Iterator[None]:
+def explained(role: str, terms: Sequence[Term]) -> Iterator[None]:
+    """Whatever goes wrong in evaluating those terms becomes an error with a remedy."""
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)
@@ -117,10 +118,27 @@ def _explained(role: str, terms: Sequence[Term]) -> Iterator[None]:
     except Exception as error:  # a term may run any code
         if isinstance(cause := error.__cause__ or error, JaxicError):
             raise cause from None
-        advice = " For a power, write **, not ^." * any("^" in str(term) for term in terms)
-        if any(called(call) in ("cumsum", "diff", "shift") for call in calls(terms)):
-            advice += " To look back within a person, write lag(x) or cum(x)."
-        raise InputError(f"Cannot evaluate {role}: {shown(first_line(error))}{advice}") from error
+        found = shown(first_line(error))
+        raise InputError(f"Cannot evaluate {role}: {found}{_advice(terms, found)}") from error
+
+
+def _advice(terms: Sequence[Term], fault: str) -> str:
+    nodes = [n for f in code_of(terms) for n in ast.walk(ast.parse(f.expr, mode="eval"))]
+    functions = {called(call) for call in calls(terms)}
+    remedies = {
+        "For a power, write **, not ^.": any(isinstance(node, ast.BitXor) for node in nodes),
+        "Join conditions in brackets, as (x > 0) & (x < 5), with | for 'or' and ~ for 'not'.": any(
+            isinstance(node, ast.BoolOp | ast.Not) or len(getattr(node, "ops", ())) > 1
+            for node in nodes
+        ),
+        "To look back within a person, write lag(x) or cum(x).": functions
+        & {"cumsum", "diff", "shift"},
+        "bs() ends where its data do. To go on beyond them, as a current age does in a curve, "
+        "write cr(x, df=4), which goes on in a line, or bs(x, df=4, extrapolation='extend').": "bs"
+        in functions
+        and "bounds" in fault,
+    }
+    return "".join(f" {remedy}" for remedy, applies in remedies.items() if applies)
 
 
 def _surveyed(terms: Sequence[Term], table: Table, role: str, limit: int) -> frozenset[str]:

@@ -44,6 +44,14 @@ _IN_R = {
     "Surv": "Surv(...) can only be the whole outcome, as in 'Surv(years, died) ~ drug'.",
     "cum": "cum() sums within a person, so it needs id= and time=.",
 }
+_IN_R_FOR_A_TIME = _IN_R | {
+    "offset": "The time at risk is a hazard's only offset. Make it a term like any other.",
+    "cbind": "Write each column as a term.",
+    "strata": "For a baseline hazard in each level, write C(x) + C(x):C(time), with the exit time.",
+    "tt": "For an effect that changes, write x:log(time), with the exit time.",
+    "frailty": "Pass the column's name as cluster=.",
+    "pspline": _IN_R["ns"],
+}
 
 
 class _Module(NamedTuple):
@@ -56,7 +64,7 @@ class Scope:
     """It remembers the caller's variables that formulas read, as they were, and no others.
 
     `running` gives `lag` and `cum` their meaning, in long data. `codes` holds those of the
-    columns that have value labels.
+    columns that have value labels. Where the outcome `is_timed`, some advice differs.
     """
 
     def __init__(
@@ -65,9 +73,10 @@ class Scope:
         caller: Mapping[str, Any] | None = None,
         running: Running | None = None,
         codes: Codes | None = None,
+        is_timed: bool = False,
     ) -> None:
         self.columns, self.caller, self.running = list(columns), caller or {}, running
-        self.codes = codes or {}
+        self.codes, self._in_r = codes or {}, _IN_R_FOR_A_TIME if is_timed else _IN_R
         self.variables: dict[str, Any] = {}
         self._known = frozenset(self.columns)
 
@@ -135,10 +144,10 @@ class Scope:
         is_own = name.partition(".")[0] in self.caller and callable(
             self.caller.get(name, self.caller.get(name.partition(".")[0]))
         )
-        if name in _IN_R and not (
+        if name in self._in_r and not (
             is_own or name in self.variables or (name == "cum" and self.running is not None)
         ):
-            raise _no_function(name, _IN_R[name])
+            raise _no_function(name, self._in_r[name])
 
     def _remembered(self, name: str) -> str:
         if name in self.variables:

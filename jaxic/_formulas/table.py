@@ -10,10 +10,10 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from jaxic._base.errors import InputError
-from jaxic._formulas.aliases import aliased_columns
+from jaxic._formulas.aliases import aliased_columns, shown
 from jaxic._formulas.scope import Scope
 from jaxic._formulas.terms import Use
-from jaxic._formulas.value_labels import coded_columns
+from jaxic._formulas.value_labels import coded_columns, compared_with_text
 from jaxic._tables import columns
 
 _MOST_REPEATED_ROWS = 5_000_000
@@ -65,6 +65,12 @@ class Table(NamedTuple):
         """One factor's values. `state` keeps knots and centres from one call to the next."""
         if factor.eval_method.value == "lookup":
             return self.frame[factor.expr]
+        for name, text in compared_with_text(factor.expr):
+            if name in self.frame and self.frame[name].dtype.kind in "biuf":
+                raise InputError(
+                    f"{shown(name)!r} holds numbers, so it never equals the text {text!r}. Compare "
+                    "it with a number."
+                )
         names = TRANSFORMS | self.context | dict(self.frame.items())
         return stateful_eval(factor.expr, names, {}, {} if state is None else state, None)
 

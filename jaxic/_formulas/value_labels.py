@@ -5,6 +5,7 @@ that `I(health >= 4)` means what it would without the labels.
 """
 
 import ast
+import functools
 import re
 from collections.abc import Mapping
 from typing import TypeAlias
@@ -43,7 +44,25 @@ def coded_columns(code: str, frame: Mapping[str, pd.Series], codes: Codes) -> di
     }
 
 
+@functools.lru_cache(maxsize=1024)
+def compared_with_text(code: str) -> tuple[tuple[str, str], ...]:
+    """Each name that `code` compares with a label, and that label."""
+    found = []
+    for node in ast.walk(ast.parse(code, mode="eval")):
+        if isinstance(node, ast.Compare):
+            sides = [node.left, *node.comparators]
+        elif isinstance(node, ast.Call) and called(node) in ("isin", "eq", "ne"):
+            sides = [getattr(node.func, "value", node.func), *node.args]
+        else:
+            continue
+        found += [(n.id, text) for n in sides if isinstance(n, ast.Name) for text in _texts(sides)]
+    return (*found,)
+
+
 def _names_a_label(node: ast.Call | ast.Compare) -> bool:
-    operands = node.args if isinstance(node, ast.Call) else [node.left, *node.comparators]
+    return bool(_texts(node.args if isinstance(node, ast.Call) else [node.left, *node.comparators]))
+
+
+def _texts(operands: list[ast.expr]) -> list[str]:
     items = (item for each in operands for item in getattr(each, "elts", [each]))
-    return any(isinstance(item, ast.Constant) and isinstance(item.value, str) for item in items)
+    return [i.value for i in items if isinstance(i, ast.Constant) and isinstance(i.value, str)]

@@ -27,11 +27,14 @@ NO_HAZARD = -200.0
 class Stepped(IndexModel):
     """The outcome holds each cause's events, and then the time at risk.
 
-    Its constants say which steps have a hazard, for each cause in turn.
+    Its constants say which steps have a hazard, for each cause in turn. `idle` lists the cause
+    and the column of each coefficient that is held at zero.
     """
 
-    def __init__(self, base: IndexModel, n_steps: int) -> None:
-        vars(self).update(vars(base), n_steps=n_steps)
+    idle: tuple[tuple[int, int], ...]
+
+    def __init__(self, base: IndexModel, n_steps: int, idle: tuple[tuple[int, int], ...]) -> None:
+        vars(self).update(vars(base), n_steps=n_steps, idle=idle)
 
     def over_theta(self, masks: Any) -> Any:
         xp: Any = jnp if is_traced(masks) else np
@@ -53,11 +56,14 @@ class Stepped(IndexModel):
 
     def estimable(self, constants: Any, size: int) -> Any:
         xp: Any = jnp if is_traced(constants) else np
-        others = xp.ones((self.indices, size // self.indices - self.n_steps), bool)
+        others = np.ones((self.indices, size // self.indices - self.n_steps), bool)
+        for place in self.idle:
+            others[place] = False
         return xp.concatenate([constants.reshape(self.indices, -1) > 0, others], axis=1).ravel()
 
     def reported(self, theta: Array, constants: Array) -> Array:
-        return jnp.where(self.estimable(constants, len(theta)), theta, -jnp.inf)
+        is_step = np.arange(len(theta)) % (len(theta) // self.indices) < self.n_steps
+        return jnp.where(is_step & ~self.estimable(constants, len(theta)), -jnp.inf, theta)
 
     def basis(self, x: Array, weights: Array, units: Units) -> Basis:
         """The columns are centred within each step, and then made roughly uncorrelated."""

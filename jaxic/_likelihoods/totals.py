@@ -7,6 +7,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxic._data.units import Units
@@ -49,8 +50,12 @@ class Totals(Family):
             Bound(_log_f, kind), mean=Bound(_mean, kind), start_eta=start, name=name, indices=causes
         )
         self._traits = Traits(is_smooth=True, mean_range=_MEAN_RANGES[kind])
-        self.n_steps = n_steps
+        self.n_steps, self.idle = n_steps, tuple[tuple[int, int], ...]()
+
+    def holding(self, idle: np.ndarray) -> "Totals":
+        """With the coefficients that (causes, columns) `idle` marks held at zero."""
+        return self._replace(idle=(*map(tuple, np.argwhere(idle).tolist()),))
 
     def _bound_to(self, unit: Units) -> IndexModel:
         base = super()._bound_to(unit)
-        return Stepped(base, self.n_steps) if self.n_steps else base
+        return Stepped(base, self.n_steps, self.idle) if self.n_steps else base

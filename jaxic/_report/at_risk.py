@@ -22,6 +22,8 @@ def observed_risk(
     `events` has a column for each cause. With one cause, this is one minus Kaplan and Meier's
     curve.
     """
+    if not len(end):
+        return end, end
     times, place = np.unique(end, return_inverse=True)
     entering = np.bincount(np.searchsorted(times, begin, "right"), weight, len(times))
     leaving = np.bincount(place, weight)

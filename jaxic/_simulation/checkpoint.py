@@ -82,7 +82,14 @@ class Checkpoint:
         labels |= chunk.origin._asdict()
         np.savez(content, allow_pickle=False, indices=indices, **labels, **results)
         name = f"chunk-{setting:04d}-{indices[0]:09d}-{indices[-1]:09d}.npz"
-        write_atomically(self.folder / name, content.getvalue())
+        try:
+            write_atomically(self.folder / name, content.getvalue())
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"Cannot write to the checkpoint {self.folder}: {error.strerror}. What it holds is "
+                "whole, so make room and run the study again",
+            ) from error
 
     def load(self) -> Iterator[Chunk]:
         for path in sorted(self.folder.glob("chunk-*.npz")):

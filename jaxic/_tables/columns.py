@@ -40,7 +40,7 @@ def _from_polars(series: Any) -> Any:
     if series.dtype.is_nested() or type(series.dtype).__name__ in ("Decimal", "Int128", "Object"):
         return pd.Series(series.to_list(), dtype=object)
     if hasattr(series.dtype, "categories") and type(series.dtype).__name__ == "Enum":
-        return pd.Categorical(series.to_list(), categories=list(series.dtype.categories))
+        return pd.Categorical(series.to_list(), list(series.dtype.categories), ordered=True)
     if series.dtype.is_integer() and series.null_count():
         return pd.array(series.to_list())
     return series.to_numpy()
@@ -66,7 +66,8 @@ def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
         raise InputError(f"Several columns are named {name!r}. Rename all but one.")
     if hasattr(getattr(series.dtype, "pyarrow_dtype", None), "index_type"):  # Arrow's categorical
         levels = series.array.__arrow_array__().unify_dictionaries().chunk(0).dictionary.to_pylist()
-        series = pd.Series(pd.Categorical(series.tolist(), levels), name=name)
+        ordered = series.dtype.pyarrow_dtype.ordered
+        series = pd.Series(pd.Categorical(series.tolist(), levels, ordered), name=name)
     elif isinstance(series.dtype, pd.SparseDtype):
         series = series.sparse.to_dense()
     return series.reset_index(drop=True)

@@ -24,6 +24,8 @@ _LAYOUTS = {
 _CLOCK = re.compile(r"[ T,]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([AP]M)?$", re.IGNORECASE)
 _QUARTER = re.compile(r"(\d{4})[- ]?Q([1-4])", re.IGNORECASE)
 _SEPARATORS = re.compile(r"[-/.,\s]+|(?<=\d)(?=[A-Za-z])|(?<=[A-Za-z])(?=\d)")
+_DURATION = re.compile(r"(-?[\d.]+ days?,? ?)?(\+?\d+:\d\d:\d\d(\.\d+)?)?")
+_LAST_YEAR = 2200  # a later one, such as 9999, stands for "never"
 MONTH_AND_YEAR = re.compile(r"(0?[1-9]|1[0-2])[.,](19|20)\d\d")
 # As shares of the usual step between a person's rows.
 _ROUNDING, _APART = 0.05, 0.25
@@ -50,20 +52,33 @@ def read_times(series: pd.Series) -> Times:
 
 def as_dates(series: pd.Series) -> tuple[pd.Series, str]:
     """Timestamps or durations, and the layout of text that was not in ISO form."""
-    plain = series.astype(object)
+    plain = series if isinstance(series.dtype, np.dtype) else series.astype(object)
     kind = pd.api.types.infer_dtype(plain)
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(plain), ""
     if kind == "period":
         return pd.Series(pd.PeriodIndex(plain).to_timestamp()), ""
     if kind in ("date", "datetime", "datetime64"):
+        _refuse_a_stand_in(pd.Series([str(plain.max())]), series.name)
         return pd.to_datetime(plain, utc=True).dt.tz_localize(None), ""
     codes, texts = pd.factorize(plain.astype(str).str.strip())
     dates, layout = _from_text(pd.Series(texts), series.name)
     return pd.Series(dates.to_numpy()[codes]), layout
 
 
+def _refuse_a_stand_in(texts: pd.Series, name: Hashable) -> None:
+    years = texts.str.extract(r"(?<![\d:])(\d{4})(?:-\d\d-|$)")[0].astype(float)
+    if (is_far := (years > _LAST_YEAR) & texts.str.contains(r"\d[-/.]")).any():
+        raise InputError(
+            f"The time {name!r} holds {texts[is_far.idxmax()]!r}, which stands for no real date. "
+            "Put the date on which follow-up ended in its place."
+        )
+
+
 def _from_text(texts: pd.Series, name: Hashable) -> tuple[pd.Series, str]:
+    if texts.str.fullmatch(_DURATION).all() and texts.str.contains("day").any():
+        return pd.to_timedelta(texts), ""
+    _refuse_a_stand_in(texts, name)
     if texts.str.match(r"\d{4}-\d\d-\d\d").all():
         dates = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
         if dates.notna().all():
@@ -105,6 +120,20 @@ def _numbers(series: pd.Series) -> np.ndarray:
             "would be a month and a year. Read the column as text, or convert it to dates."
         )
     return values
+
+
+def are_compact_dates(values: np.ndarray) -> bool:
+    """Whether all the numbers are dates that are written as 20150131."""
+    if not len(values) or not ((values >= 1900_00_00) & (values < _LAST_YEAR * 1e4)).all():
+        return False
+    month, day = np.divmod(values % 1e4, 100)
+    return bool(np.isin(month, range(1, 13)).all() and np.isin(day, range(1, 32)).all())
+
+
+def without_summer_time(days: np.ndarray) -> np.ndarray:
+    """Whole days, if all that miss one do so by the hour that a change of the clocks adds."""
+    hours = 24 * np.abs(days - days.round())
+    return days.round() if ((hours < 1e-6) | (np.abs(hours - 1) < 1e-6)).all() else days
 
 
 def without_rounding(times: np.ndarray, step: float) -> np.ndarray:

@@ -24,16 +24,18 @@ RATIOS = {"dose", "wide", "history", "times, dose", "times, history"}
 APPLIES = {
     "of_any_design of_the_exposure few_clusters no_treatment arms_on_a_line": ALL,
     "made_from_the_treatment no_intercept disagreement few_carry_the_penalty": ALL,
+    "stacked_tables": ALL,
     "check_lengths misfit_at_baseline": LONG,
-    "check_widths arms_without_events": TIMED,
+    "check_widths arms_without_events rows_without_an_id": TIMED,
+    "serial_dates few_at_risk coarse_times": TIMED,
     "check_covariates unknown_start check_gaps": LONG | TIMED,
     "arms_without_outcomes periods_as_a_cluster unequal_trials unequal_offset": ROWS_IN_ARMS,
     "later_covariates lost_between_treatments": {"wide"},
     "unequal_lengths": set(),  # it needs an event in long data
-    "check_nearly_simpler summed_from_zero": (LONG | TIMED) - {"times", "times, dose"},
+    "check_nearly_simpler summed_from_zero lacks_time": (LONG | TIMED) - {"times", "times, dose"},
     "not_normal": {"dose", "times, dose"},
     "drift omitted_past": RATIOS,
-    "few_follow": REGIMES,
+    "few_follow weight_lost coinciding too_many": REGIMES,
     "few_effective_rows": RATIOS | {"times"},
     "heavy_tail": RATIOS | {"regimes", "times, regimes"},
     "poor_overlap": ROWS_IN_ARMS | {"times", "times, augmented", "times, regimes"},
@@ -96,9 +98,9 @@ def test_poor_overlap_is_named_with_advice_that_can_be_taken(name):
     study = STUDIES[name]
     frame = study.table(0)
     treatment, x = ("a0", "x0") if name == "wide" else ("a", "x")
-    frame[x] += 2.5 * frame[treatment]
+    frame[x] += (2 if name == "times, augmented" else 2.5) * frame[treatment]
     said = said_by(lambda: study.run(frame=frame))
-    assert re.search("Poor overlap|heavy tail|Few follow", said)
+    assert re.search("Poor overlap|heavy tail|Few follow|nearly impossible", said)
     advised = {
         "`stabilize`": {"stabilize": "1"},
         "`truncate`": {"truncate": 0.01},

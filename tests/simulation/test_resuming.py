@@ -1,5 +1,8 @@
 """A checkpoint never mixes the results of two studies."""
 
+import errno
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
@@ -60,3 +63,12 @@ def test_a_statistic_of_any_type_is_missing_where_a_replication_failed():
     failed = np.isnan(study.theta["ipwic"][:, 1])
     assert 0 < failed.sum() < len(failed)
     assert_array_equal(np.isnan(study.statistic["ipwic"]), failed)
+
+
+def test_a_full_disk_names_the_folder_and_loses_nothing(tmp_path):
+    options = {"chunk_size": 4, "checkpoint": tmp_path / "kept"}
+    first = run(replications=4, **options)
+    full = mock.patch("os.fsync", side_effect=OSError(errno.ENOSPC, "No space left on device"))
+    with full, pytest.raises(OSError, match="kept: No space left"):
+        run(replications=8, **options)
+    assert_array_equal(run(replications=8, **options).value["ipwic"][:4], first.value["ipwic"])

@@ -11,7 +11,6 @@ from jaxic._designs.weights.tables import Weighted, arm_table, effective_size
 
 # `python -m examples.weight_warnings` shows what this limit catches, and what it lets pass.
 _HEAVY_TAIL = 0.4
-_FEW_FOLLOW = 15
 _ROBUST = " With regimes= and criterion='adric' (ADRIC), the estimate depends less on the weights."
 
 
@@ -144,23 +143,4 @@ def heavy_tail(fitted: Fitted) -> str | None:
         f"The weights have a heavy tail (Pareto index {index:.2f}), so the estimate leans toward "
         "the unweighted one and its intervals are too narrow: a 95% interval may cover 80% of the "
         f"time. See plot_weights(); {remedies}{_more_robust(fitted)}"
-    )
-
-
-def few_follow(fitted: Fitted) -> str | None:
-    present, by_period = np.bincount(fitted.reading.periods.index), fitted.shown.by_period
-    assert by_period is not None and by_period.regimes is not None
-    # Late in follow-up, few are left to follow anything.
-    is_judged = present >= min(present[0], max(50, present[0] / 10))
-    table, needed = by_period.table(), is_judged * np.maximum(_FEW_FOLLOW, present / 100)
-    are_few = table["effective_n"].to_numpy().reshape(-1, len(present)) < needed
-    if not are_few.any():
-        return None
-    (k, t), row = np.argwhere(are_few)[0], table.iloc[np.argmax(are_few)]
-    others = are_few.any(1).sum() - 1
-    return (
-        f"Few follow the regime {by_period.regimes[k]!r}: at {fitted.reading.coding.clock} "
-        f"{by_period.times[t]}, {row['n']:,.0f} people, who count as {row['effective_n']:.0f} "
-        "after weighting. Its estimate leans on the formula, and its intervals are too narrow."
-        f"{f' So it is with {others} more.' * bool(others)} See diagnostics().periods."
     )

@@ -8,7 +8,19 @@ and never for the class of a part, so a new part gets every check that makes sen
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-from jaxic._designs.checks import arms, fitted, formula, options, overlap, rows, weights, wide
+from jaxic._designs.checks import (
+    arms,
+    clock,
+    fitted,
+    formula,
+    options,
+    overlap,
+    people,
+    regimes,
+    rows,
+    weights,
+    wide,
+)
 from jaxic._designs.exposures.arms import has_arms_at_one_time
 from jaxic._designs.histories import covariates, hazards, patterns, spacing
 from jaxic._designs.reading.reading import Reading
@@ -98,9 +110,15 @@ OF_READINGS = [
     Check(covariates.check_covariates, _periods, refuses=True),
     Check(rows.arms_without_outcomes, _rows_in_arms, refuses=True),
     Check(rows.arms_without_events, _timed, refuses=True),
+    Check(regimes.too_many, _regimes, refuses=True),
     Check(rows.unknown_start, _periods),
     Check(hazards.unequal_lengths, _events_by_period),
     Check(rows.few_clusters),
+    Check(people.stacked_tables),
+    Check(people.rows_without_an_id, _timed),
+    Check(clock.serial_dates, _timed, topic="clock"),
+    Check(clock.few_at_risk, _timed, topic="clock"),
+    Check(clock.coarse_times, _timed),
     Check(wide.later_covariates, _wide),
     Check(wide.lost_between_treatments, _wide),
 ]
@@ -108,6 +126,7 @@ OF_SAMPLES = [
     Check(patterns.check_nearly_simpler, _history, refuses=True),
     Check(spacing.check_gaps, _periods, refuses=True),
     Check(covariates.summed_from_zero, _history),
+    Check(regimes.coinciding, _regimes),
     Check(formula.no_treatment),
     Check(formula.arms_on_a_line),
     Check(formula.made_from_the_treatment),
@@ -120,7 +139,9 @@ OF_FITS = [
     Check(fitted.no_intercept),
     Check(weights.misfit_at_baseline, _changing_in_long_data),
     Check(weights.drift, _stabilised),
-    Check(overlap.few_follow, _regimes, topic="overlap"),
+    Check(weights.lacks_time, _history),
+    Check(regimes.weight_lost, _regimes),
+    Check(regimes.few_follow, _regimes, topic="overlap"),
     Check(overlap.few_effective_rows, _ratios, topic="overlap"),
     Check(overlap.heavy_tail, _ratios_in_the_loss, topic="overlap"),
     Check(overlap.poor_overlap, _lasting_arms, topic="overlap"),

@@ -9,11 +9,13 @@ from jaxic._designs.design import Sample
 from jaxic._designs.weights.ratio_models import Ratio
 from jaxic._designs.weights.tables import ByPeriod, Weighted
 from jaxic._engine.rank import span
+from jaxic._formulas.terms import variables
 
 # `python -m examples.weight_warnings` shows what these limits catch, and what they let pass.
 _USUAL_MEANS = (0.75, 1.33)  # of stabilised weights
 _SKEW, _KURTOSIS, _SPREAD_RATIO = 0.5, 2.0, 1.4
 _SURE = 4.0  # standard errors
+_MOVED_BY_TIME = 0.1
 
 
 def drift(fitted: Fitted) -> str | None:
@@ -50,6 +52,41 @@ def misfit_at_baseline(fitted: Fitted) -> str | None:
                 f"On people's first rows, arm {label!r} is {mean:.1f} times as common as the "
                 "treatment model predicts, so their weights are wrong. Give first rows their own "
                 f"intercept among the confounders, as C({fitted.reading.coding.clock}) does."
+            )
+    return None
+
+
+def lacks_time(fitted: Fitted) -> str | None:
+    """A score test of the treatment's model against one with a trend and a curve in time."""
+    reading, (treatment,) = fitted.reading, fitted.reading.treatments
+    clocks = {reading.coding.clock, reading.follow_up and reading.follow_up.start}
+    read = variables(reading.parsed.confounders[0], reading.coding.scope.columns)
+    period, rows = reading.periods.index[treatment.decided], np.flatnonzero(treatment.decided)
+    if clocks & {*read, *(reading.request.features or ())} or not len(rows) or not np.ptp(period):
+        return None
+    z, values = fitted.sample.exposed.confounders.values[rows], treatment.values[rows]
+    sampled = reading.per_row.get("weights", np.ones(len(treatment.values)))[rows]
+    if treatment.arms:
+        chances = fitted.weighted.weighting.report.chances[rows, 1:].T
+        each = [((values == h) - own, own * (1 - own)) for h, own in enumerate(chances, 1)]
+    else:
+        errors = values - (basis := span(z)) @ (values @ basis)
+        each = [(errors / errors.std(), np.ones(len(rows)))]
+    for errors, variance in each:
+        root = np.sqrt(sampled * np.maximum(variance, 1e-12))[:, None]
+        times, basis = np.column_stack([period, np.log1p(period)]) * root, span(z * root)
+        added = span(times - basis @ (basis.T @ times), np.linalg.norm(times, axis=0))
+        scores = added * (sampled * errors)[:, None] / root
+        pull = scores.sum(0)
+        statistic = pull @ np.linalg.lstsq(scores.T @ scores, pull)[0]
+        moved = np.linalg.norm(pull) / np.linalg.norm(root)  # the linear index, by so many SDs
+        if moved > _MOVED_BY_TIME and chdtrc(len(pull), statistic) < 1e-4:
+            past = f", and lag({treatment.column}) if they lack it"
+            return (
+                f"Time predicts {treatment.column!r}, but its model lacks time, so the weights "
+                "leave confounding by whatever changes with time. Add a term such as "
+                f"cr({reading.coding.clock}, df=3) to the confounders"
+                f"{past * (treatment.course.pattern == 'switching')}."
             )
     return None
 

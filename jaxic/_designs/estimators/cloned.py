@@ -10,7 +10,7 @@ from jaxic._base.method import Method
 from jaxic._data.data import ReadData
 from jaxic._data.units import Units
 from jaxic._designs.design import Exposed, Lowered, Sample
-from jaxic._designs.estimators.weighted import factor_of, model_of
+from jaxic._designs.estimators.weighted import identified, model_of
 from jaxic._designs.reading.reading import Reading
 from jaxic._weighting.factors import Decisions
 
@@ -47,11 +47,11 @@ class Cloned:
             "observed": arrays["observed"] & is_copy,
             "for_weights": {k: on_copies(k, rows) for k, rows in arrays["for_weights"].items()},
         }
-        data, model = (
-            ReadData(**arrays),
-            model_of(sample, reading.response.family, **exposed.options),
+        data = ReadData(**arrays)
+        family, factor = identified(
+            sample, reading.response.family, data.x, data.observed, data.step
         )
-        factor = factor_of(data.x, data.observed, data.step)
+        model = model_of(sample, family, **exposed.options)
         return Lowered(model, data, factor, reading.members, exposed.nuisance_models, source)
 
     def trained(self, sample: Sample, lowered: Lowered, units: Units) -> Lowered:

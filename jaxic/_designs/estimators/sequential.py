@@ -14,7 +14,7 @@ from jaxic._base.method import Method
 from jaxic._data.data import ReadData
 from jaxic._data.units import Units
 from jaxic._designs.design import Exposed, Lowered, Sample
-from jaxic._designs.estimators.weighted import factor_of, model_of
+from jaxic._designs.estimators.weighted import identified, model_of
 from jaxic._designs.exposures.regimes import check_size
 from jaxic._designs.histories.kinds import assessed
 from jaxic._designs.histories.totals import History
@@ -77,9 +77,9 @@ class Sequential:
             step=step,
             **{k: v[source] for k, v in reading.per_row.items() if k in ("weights", "cluster")},
         )
-        model = model_of(sample, self.family, propensity=AlreadyRobust())
-        factor, members = factor_of(data.x, np.ones(count, bool), step), np.arange(len(first))
-        members *= shape[1] * shape[2]
+        family, factor = identified(sample, self.family, data.x, np.ones(count, bool), step)
+        model = model_of(sample, family, propensity=AlreadyRobust())
+        members = np.arange(len(first)) * shape[1] * shape[2]
         return Lowered(model, data, factor, members, sample.exposed.nuisance_models, source)
 
     def trained(self, sample: Sample, lowered: Lowered, units: Units) -> Lowered:

@@ -6,8 +6,8 @@ from jaxic._base.errors import InputError
 from jaxic._base.protocols import Times
 from jaxic._designs.histories import cuts, patterns
 from jaxic._designs.histories.dropout import read_censoring
-from jaxic._designs.histories.spells import in_days
 from jaxic._designs.reading.reading import FollowUp, Reading
+from jaxic._designs.reading.spells import in_days
 from jaxic._designs.request import is_given
 
 BASELINE = "baseline hazard"

@@ -5,16 +5,19 @@ from typing import Any
 import numpy as np
 
 from jaxic._base.errors import InputError, listing
-from jaxic._designs.histories.spells import Spells, in_days
 from jaxic._designs.reading.reading import MOST_STEPS
+from jaxic._designs.reading.spells import Spells, in_days
 
 MOST_PERSON_PERIODS = 20_000_000
 _EVENTS_A_STEP = 5
 _NEAR = 0.05  # of a period's width. Summer time moves a day's start by 0.04
 
 
-def read_cuts(periods: Any, given: Spells, changing: list[str]) -> np.ndarray:
-    """From the option `periods`. `changing` names the columns that change within a person."""
+def read_cuts(periods: Any, given: Spells, changing: list[str], shared: bool = False) -> np.ndarray:
+    """From the option `periods`. `changing` names the columns that change within a person.
+
+    By default each cause adds cuts for its own steps, unless those are `shared`.
+    """
     first, last = given.start.min(), given.stop.max()
     if periods is None:
         if changing:
@@ -24,7 +27,8 @@ def read_cuts(periods: Any, given: Spells, changing: list[str]) -> np.ndarray:
                 f"periods. Pass their width, such as periods={width:g}, which is about a quarter "
                 "of the usual row. A change counts from the next period."
             )
-        own = (_own_cuts(np.sort(given.stop[d > 0])) for d in given.events.T if d.any())
+        causes = [given.events.sum(1)] if shared else given.events.T
+        own = (_own_cuts(np.sort(given.stop[d > 0])) for d in causes if d.any())
         cuts = np.unique(np.concatenate([[first, last], *own]))
         cuts = cuts[cuts >= first]
         return cuts[np.append(np.diff(cuts) > 1e-10 * cuts[1:], True)]
@@ -80,11 +84,16 @@ def step_count(periods: Any) -> int:
     return max(MOST_STEPS, len(periods)) if _are_steps(periods) else MOST_STEPS
 
 
-def steps_of(with_events: np.ndarray, n_periods: int, periods: Any) -> np.ndarray:
-    """Each period's step, from the period of each event. It is -1 outside the first and last."""
-    ordered, every = np.sort(with_events), np.arange(n_periods)
+def steps_of(
+    with_events: np.ndarray, n_periods: int, periods: Any, of_all: np.ndarray | None = None
+) -> np.ndarray:
+    """Each period's step, from the period of each event. It is -1 outside the first and last.
+
+    Where causes share their steps, `of_all` has the periods of every cause's events.
+    """
+    ordered, every = np.sort(with_events if of_all is None else of_all), np.arange(n_periods)
     ends = every if _are_steps(periods) else np.unique(_marking_steps(ordered))
-    is_inside = (ordered[0] <= every) & (every <= ordered[-1])
+    is_inside = (with_events.min() <= every) & (every <= with_events.max())
     return np.where(is_inside, np.searchsorted(ends, every), -1)
 
 

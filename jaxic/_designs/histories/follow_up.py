@@ -8,14 +8,15 @@ import pandas as pd
 
 from jaxic._base.errors import InputError
 from jaxic._designs.histories import cuts as cutting
-from jaxic._designs.histories.spells import Spells, Surv, refuse
 from jaxic._designs.reading import rows
 from jaxic._designs.reading.periods import Periods, people
 from jaxic._designs.reading.reading import Coding, FollowUp, Reading, parsed_coding, usable
 from jaxic._designs.reading.roles import with_callers_columns
+from jaxic._designs.reading.spells import Spells, Surv, refuse
 from jaxic._designs.request import Request
 from jaxic._formulas.terms import variables
 from jaxic._tables import columns
+from jaxic._tables.times import without_summer_time
 
 # From the rows that are used, and the columns that change within a person, to the cuts.
 Cutter: TypeAlias = Callable[[Spells, list[str]], np.ndarray]
@@ -23,7 +24,7 @@ Cutter: TypeAlias = Callable[[Spells, list[str]], np.ndarray]
 
 def parsed_surv(
     request: Request, frame: pd.DataFrame, caller: Mapping[str, Any]
-) -> tuple[Surv, Coding, pd.DataFrame]:
+) -> tuple[Coding, pd.DataFrame]:
     """As `parsed_coding`, with the outcome."""
     frame = with_callers_columns(request, frame, caller)
     surv = Surv.of(request.formula, frame, caller)
@@ -35,11 +36,13 @@ def parsed_surv(
             "a rule. For a term in time, make the exit time a plain column, and use that."
         )
     clock = surv.exit_column or ("time at risk" if "time" in used else "time")
-    return surv, coding._replace(clock=clock), frame
+    return coding._replace(clock=clock, surv=surv), frame
 
 
-def read_follow_up(surv: Surv, coding: Coding, frame: pd.DataFrame, cutter: Cutter) -> Reading:
+def read_follow_up(coding: Coding, frame: pd.DataFrame, cutter: Cutter) -> Reading:
     """A row for each person and period. Its outcome is each cause's event, and the time at risk."""
+    surv = coding.surv
+    assert surv is not None
     reading, given = _complete_rows(surv, coding, frame)
     whose, remarks = reading.periods, []
     if given.is_dated:
@@ -93,12 +96,15 @@ def _complete_rows(surv: Surv, coding: Coding, frame: pd.DataFrame) -> tuple[Rea
     start, stop, events = (part[reading.kept.positions] for part in given[:3])
     whose = reading.kept.periods or Periods(np.arange(len(start)), start, start)
     if given.is_dated:
-        start, stop = (part - start[whose.first_row] for part in (start, stop))
+        elapsed = np.array([start, stop]) - start[whose.first_row]
+        whole = without_summer_time(elapsed)
+        start, stop = whole if (whole[1] > whole[0]).all() else elapsed
     later, gap, index = ~whose.is_first, start - np.roll(stop, 1), reading.frame.index
     after = later & (np.roll(events.sum(1), 1) > 0)
-    refuse(
-        after, index, "come after their person's event", " Nobody is at risk there: remove them."
-    )
+    advice = " Nobody is at risk there: remove them."
+    if after.any() and whose.is_fixed(events.sum(1)):
+        advice = " The event is repeated on every row of its person. Keep it on the last row alone."
+    refuse(after, index, "come after their person's event", advice)
     advice = (
         " Each row must start where the person's previous one stops, as Surv(start, stop, event)."
     )
@@ -107,7 +113,25 @@ def _complete_rows(surv: Surv, coding: Coding, frame: pd.DataFrame) -> tuple[Rea
     refuse(later & (gap > rounding), index, "follow a gap in their person's time at risk", advice)
     start = np.where(later, np.roll(stop, 1), start)
     reading = reading.changed(kept=reading.kept._replace(periods=whose))
+    reading = reading.with_cautions(_telling_blanks(given, events[whose.is_last].any(1)))
     return reading, given._replace(start=start, stop=stop, events=events)
+
+
+def _telling_blanks(given: Spells, has_event: np.ndarray) -> str | None:
+    """Whether what is blank in `Surv` depends on the event. `has_event` is of the people kept."""
+    status = given.events.sum(1)
+    dropped = status[np.isnan(given.start + given.stop + status)]
+    known, share = dropped[~np.isnan(dropped)], has_event.mean()
+    if len(dropped) >= 5 and (share == 1 or (not known.any() and (1 - share) ** len(known) < 1e-4)):
+        whose, remedy = "seem to be the censored, so risks are too high", "when follow-up ended"
+    elif len(dropped) >= 5 and known.all() and share ** len(known) < 1e-4:
+        whose, remedy = "all had the event, so risks are too low", "when it happened"
+    else:
+        return None
+    return (
+        f"The {len(dropped):,} rows that are dropped for a blank in Surv() {whose}. Give each of "
+        f"them a status, and the time {remedy}."
+    )
 
 
 def _within(

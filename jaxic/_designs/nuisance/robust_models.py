@@ -13,6 +13,7 @@ from jaxic._base.status import Status
 from jaxic._data.units import Units
 from jaxic._designs.histories.totals import History, least_squares, robust_totals
 from jaxic._designs.reading.reading import Reading
+from jaxic._designs.weights.ratio_models import CERTAIN_LOSS
 from jaxic._designs.weights.tables import Weighted
 from jaxic._engine.fitting import Solver
 from jaxic._learners import quality
@@ -78,6 +79,8 @@ class RobustModels:
             self.cautions.append(
                 f"The {factor.role} model is separated (predicted perfectly for some rows). The "
                 "limit of the fit is used, and other decisions there are extrapolated."
+                + CERTAIN_LOSS
+                * (role == "censoring")
             )
         return np.where(counts[:, None], np.asarray(fitted), chances)
 

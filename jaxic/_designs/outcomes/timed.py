@@ -19,7 +19,6 @@ from jaxic._designs import measures
 from jaxic._designs.design import Quantity
 from jaxic._designs.histories import at_risk, cuts
 from jaxic._designs.histories.follow_up import parsed_surv, read_follow_up
-from jaxic._designs.histories.spells import Surv
 from jaxic._designs.measures import Measure
 from jaxic._designs.reading.reading import Coding, Reading
 from jaxic._designs.reading.response import Response
@@ -33,8 +32,6 @@ from jaxic._likelihoods.totals import Totals
 class Timed:
     own_method: ClassVar[str | None] = "The criterion for a time to an event"
 
-    surv: Surv
-
     @staticmethod
     def suits(request: Request) -> bool:
         return request.is_timed
@@ -43,21 +40,24 @@ class Timed:
     def infer(
         cls, request: Request, frame: pd.DataFrame, caller: Mapping[str, Any]
     ) -> tuple[Self, Reading]:
-        surv, coding, frame = parsed_surv(request, frame, caller)
-        reading, count = cls(surv).read(coding, frame), len(surv.causes)
+        reading = cls().read(*parsed_surv(request, frame, caller))
+        surv, count = reading.surv, len(reading.surv.causes)
         n_steps = cuts.step_count(request.periods) if request.baseline else 0
         family = Totals("poisson", "hazard, constant within periods", count, n_steps)
         response = Response.of(surv.event_name, reading.y, family)._replace(
             written=surv.text, causes=(None, "competing")[:count], ratio="hazard_ratio"
         )
-        return cls(surv), reading.changed(coding=reading.coding._replace(response=response))
+        return cls(), reading.changed(coding=reading.coding._replace(response=response))
 
     def read(self, coding: Coding, frame: pd.DataFrame) -> Reading:
-        given = coding.request.periods
-        reading = read_follow_up(self.surv, coding, frame, functools.partial(cuts.read_cuts, given))
+        # A factor in time has one set of levels, so its periods must have events of every cause.
+        given, shared = coding.request.periods, coding.has_a_factor_in_time
+        cutter = functools.partial(cuts.read_cuts, given, shared=shared)
+        reading = read_follow_up(coding, frame, cutter)
         if coding.request.baseline:
             own, events = reading.timed, reading.y[:, :-1].T > 0
-            steps = [cuts.steps_of(own.period[d], len(own.cuts) - 1, given) for d in events]
+            of_all = own.period[reading.events] if shared else None
+            steps = [cuts.steps_of(own.period[d], len(own.cuts) - 1, given, of_all) for d in events]
             reading = reading.changed(
                 follow_up=own._replace(steps=np.stack(steps, 1).astype(np.int8))
             )
@@ -107,7 +107,7 @@ class Timed:
         by_time = {"period": k, "into": into, "since": times - previous[k]}
         found = Measure(
             "risk", measures.curve, by_period, by_time, asked.tolist(), None, (0, 1),
-            len(self.surv.causes) > 1,
+            len(reading.surv.causes) > 1,
         )  # fmt: skip
         if quantity != "restricted_mean":
             return found

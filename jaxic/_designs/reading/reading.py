@@ -14,6 +14,7 @@ from jaxic._designs.reading import rows
 from jaxic._designs.reading.periods import Periods
 from jaxic._designs.reading.response import Response, read_response
 from jaxic._designs.reading.roles import REGIME, Parsed, parse_request, with_callers_columns
+from jaxic._designs.reading.spells import Surv
 from jaxic._designs.reading.treatments import Course, Treatment
 from jaxic._designs.request import Request
 from jaxic._formulas import matrices, value_labels
@@ -35,9 +36,17 @@ class Coding(NamedTuple):
     parsed: Parsed
     scope: Scope
     clock: str | None  # the name of the time, if there are periods
+    surv: Surv | None = None  # the outcome, if it is written so
     response: Response | None = None
     courses: tuple[Course, ...] = ()
     dtypes: dict[str, Any] | None = None  # of the columns that formulas read, with their levels
+
+    @property
+    def has_a_factor_in_time(self) -> bool:
+        """Whether the formula has one of the times of `Surv`, as drug:C(years) does."""
+        terms = [term for side in self.parsed.right_sides for term in side]
+        factors = {use.column for use in uses(terms, self.scope.columns) if use.as_factor}
+        return self.surv is not None and self.clock in factors
 
 
 class Dropout(NamedTuple):
@@ -113,6 +122,11 @@ class Reading:
     def timed(self) -> FollowUp:
         assert self.follow_up is not None
         return self.follow_up
+
+    @property
+    def surv(self) -> Surv:
+        assert self.coding.surv is not None
+        return self.coding.surv
 
     @property
     def step(self) -> np.ndarray | None:
@@ -265,7 +279,8 @@ def parsed_coding(
     if request.regimes is not None:
         arms = frame[request.treatment].dropna().unique()
     running = Running(request.treatment, codes) if request.has_periods else None
-    scope = Scope(with_regime_column(request, frame).columns, caller, running, codes)
+    names = with_regime_column(request, frame).columns
+    scope = Scope(names, caller, running, codes, request.is_timed)
     parsed = parse_request(request, own_columns, scope, arms)
     scope.close()
     return Coding(request, parsed, scope, request.time), frame

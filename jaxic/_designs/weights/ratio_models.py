@@ -22,6 +22,10 @@ from jaxic._weighting.factors import (
 
 FIRST_ROW = "first row"  # the name of their intercept
 _EXTRAPOLATED = " Other treatments there are extrapolated."
+CERTAIN_LOSS = (
+    " If some are certain to leave, nobody stands in for them: so it is where a study closes on "
+    "one date, and the date of entry is in this model. Leave that out of censoring=."
+)
 
 
 class NuisanceModel(NamedTuple):
@@ -133,7 +137,7 @@ class RatioModels(NamedTuple):
             models[f"{role}_numerator"] = (f"{role}'s numerator", self.numerator.at(reading))
         parts, delayed = [], self.leave_after_the_outcome
         for block, (title, matrix) in models.items():
-            described = NuisanceModel(block, subject, self._by_step(matrix, dropout))
+            described = NuisanceModel(block, subject, self._by_step(matrix, dropout), CERTAIN_LOSS)
             options = {"divides": block == role, "delayed": delayed}
             parts.append(_part(reading, described, title, None, rows, 2, **options))
         return parts

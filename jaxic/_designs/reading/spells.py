@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor, Term
 
-from jaxic._base.errors import InputError, first_line, listing
+from jaxic._base.errors import InputError, listing
 from jaxic._designs.reading.response import as_numbers
-from jaxic._formulas import algebra, value_labels
+from jaxic._formulas import algebra, matrices, value_labels
 from jaxic._formulas.aliases import column_of, shown
 from jaxic._formulas.scope import Scope
 from jaxic._formulas.table import Table
 from jaxic._formulas.terms import label, uses, variables
 from jaxic._tables import columns
-from jaxic._tables.times import as_dates
+from jaxic._tables.times import are_compact_dates, as_dates
 
 _DAY = np.timedelta64(1, "D")
 _FORMS = "Write Surv(time, event) or Surv(entry, exit, event), and optionally competing=..."
@@ -94,15 +94,11 @@ class Surv(NamedTuple):
         read, index = uses([term], frame.columns), pd.RangeIndex(len(frame))
         own = {use.column: columns.column(frame, use.column) for use in read}
         table = Table(pd.DataFrame(own, index), self.scope).for_terms([term])
-        try:
+        with matrices.explained(f"{label(term)!r} in Surv()", [term]):
             found = table.evaluated(term.factors[0])
             found = getattr(found, "__wrapped__", found)
             series = pd.Series(found, None if np.ndim(found) else index, name=label(term))
             series = series.set_axis(index)
-        except Exception as error:  # an argument may run any code
-            raise InputError(
-                f"Cannot evaluate {label(term)!r} in Surv(): {first_line(error)}"
-            ) from error
         filled = {use.column for use in read if use.fills_gaps}
         gaps = np.any([columns.is_missing(own[name]) for name in own.keys() - filled], axis=0)
         return series.astype(object).mask(gaps) if gaps.any() else series
@@ -128,11 +124,7 @@ def in_days(given: Any, role: str, is_allowed: bool) -> np.ndarray:
     """Times that an argument gives: numbers, or durations if the data's times are in days."""
     try:
         items = list(given) if np.ndim(given) else [given]
-        days = [
-            float(item) if np.asarray(item).dtype.kind in "iuf" or not is_allowed
-            else pd.Timedelta(item) / _DAY
-            for item in items
-        ]  # fmt: skip
+        days = [_in_days(item, is_allowed) for item in items]
     except (TypeError, ValueError) as error:
         kinds = (
             "numbers of days, or durations" if is_allowed else "numbers, as the data's times are"
@@ -143,10 +135,24 @@ def in_days(given: Any, role: str, is_allowed: bool) -> np.ndarray:
     return np.array(days)
 
 
+def _in_days(item: Any, may_be_a_duration: bool) -> float:
+    """Text that spells a number is that number, where pandas would take it for nanoseconds."""
+    is_number = np.asarray(item).dtype.kind in "iuf" or (
+        isinstance(item, str) and pd.notna(pd.to_numeric(item, errors="coerce"))
+    )
+    return float(pd.Timedelta(item) / _DAY if may_be_a_duration and not is_number else item)
+
+
 def _as_time(series: pd.Series) -> tuple[np.ndarray, str]:
     known, times = ~columns.is_missing(series), np.full(len(series), np.nan)
     if columns.holds_numbers(series):
-        return columns.numbers(series), "number"
+        if are_compact_dates((times := columns.numbers(series))[known]):
+            raise InputError(
+                f"The time {series.name!r} holds dates that are written as numbers, such as "
+                f"{times[known][0]:.0f}, and days cannot be counted in those. Write them as "
+                "2015-01-31, or convert them with pandas.to_datetime(..., format='%Y%m%d')."
+            )
+        return times, "number"
     when = as_dates(series[known])[0]
     is_date = when.dtype.kind == "M"
     times[known] = (when - pd.Timestamp(0) if is_date else when) / _DAY
@@ -156,7 +162,11 @@ def _as_time(series: pd.Series) -> tuple[np.ndarray, str]:
 def _as_event(series: pd.Series, index: pd.Index) -> np.ndarray:
     known, events, name = ~columns.is_missing(series), np.full(len(series), np.nan), series.name
     found = series[known].astype(object)
-    example = f"Name the event, as in Surv(time, {name} == {max(found, key=str, default=1)!r})"
+    # No order says which label is the event. Of codes, it is by custom the higher.
+    labels = sorted(found.unique().tolist(), key=str)
+    labels = labels[:4] if any(isinstance(each, str) for each in labels) else labels[-1:]
+    calls = " or ".join(f"Surv(time, {name} == {each!r})" for each in labels)
+    example = f"Name the event, as in {calls}"
     try:
         events[known] = as_numbers(found.infer_objects())
     except InputError as error:
