@@ -27,8 +27,8 @@ def read_cuts(periods: Any, given: Spells, changing: list[str], shared: bool = F
                 f"periods. Pass their width, such as periods={width:g}, which is about a quarter "
                 "of the usual row. A change counts from the next period."
             )
-        causes = [given.events.sum(1)] if shared else given.events.T
-        own = (_own_cuts(np.sort(given.stop[d > 0])) for d in causes if d.any())
+        causes = [np.sort(given.stop[d > 0]) for d in given.events.T if d.any()]
+        own = [_shared_cuts(causes)] if shared and causes else map(_own_cuts, causes)
         cuts = np.unique(np.concatenate([[first, last], *own]))
         cuts = cuts[cuts >= first]
         return cuts[np.append(np.diff(cuts) > 1e-10 * cuts[1:], True)]
@@ -51,6 +51,17 @@ def _own_cuts(times: np.ndarray) -> np.ndarray:
     """For one cause's events, in order. Its hazard starts a little before the first."""
     before = 2 * times[0] - times[times > times[0]][:1]
     return np.concatenate([before, _marking_steps(times), times[-1:]])
+
+
+def _shared_cuts(causes: list[np.ndarray]) -> np.ndarray:
+    """Those of all events together. Where a cause starts late or ends early, a cut moves there."""
+    every = np.sort(np.concatenate(causes))
+    cuts = _own_cuts(every)
+    ranks = np.searchsorted(every, cuts, "right")
+    for bound in np.concatenate([_own_cuts(times)[[0, -1]] for times in causes]):
+        nearest = np.argmin(np.abs(ranks - np.searchsorted(every, bound, "right")))
+        cuts[nearest] = bound if 0 < nearest < len(cuts) - 1 else cuts[nearest]
+    return cuts
 
 
 def check_size(count: float, advice: str) -> None:
@@ -85,15 +96,13 @@ def step_count(periods: Any) -> int:
 
 
 def steps_of(
-    with_events: np.ndarray, n_periods: int, periods: Any, of_all: np.ndarray | None = None
+    with_events: np.ndarray, n_periods: int, periods: Any, shared: bool = False
 ) -> np.ndarray:
-    """Each period's step, from the period of each event. It is -1 outside the first and last.
-
-    Where causes share their steps, `of_all` has the periods of every cause's events.
-    """
-    ordered, every = np.sort(with_events if of_all is None else of_all), np.arange(n_periods)
+    """Each period's step, from the period of each event. It is -1 outside the first and last."""
+    ordered, every = np.sort(with_events), np.arange(n_periods)
     ends = every if _are_steps(periods) else np.unique(_marking_steps(ordered))
-    is_inside = (with_events.min() <= every) & (every <= with_events.max())
+    ends = every[ordered[0] :] if shared and periods is None else ends
+    is_inside = (ordered[0] <= every) & (every <= ordered[-1])
     return np.where(is_inside, np.searchsorted(ends, every), -1)
 
 

@@ -56,8 +56,7 @@ class Timed:
         reading = read_follow_up(coding, frame, cutter)
         if coding.request.baseline:
             own, events = reading.timed, reading.y[:, :-1].T > 0
-            of_all = own.period[reading.events] if shared else None
-            steps = [cuts.steps_of(own.period[d], len(own.cuts) - 1, given, of_all) for d in events]
+            steps = [cuts.steps_of(own.period[d], len(own.cuts) - 1, given, shared) for d in events]
             reading = reading.changed(
                 follow_up=own._replace(steps=np.stack(steps, 1).astype(np.int8))
             )
