@@ -6,11 +6,13 @@ estimator
     `"dr"`.
 risk
     What the loss is averaged over. `"target"`, the default, gives every member of the target
-    population every arm. `"observed"` keeps the arms that they received.
+    population every arm. `"observed"` keeps the arms that they received. A model from `prepare`
+    defaults to the one that it was prepared with.
 small_sample
     A correction of the penalty for heavy weights or few units. `"loo"` leaves each unit or
     cluster out in turn. True corrects for the leverage of single units. The default is none,
-    except that `fit` and `select` use `"loo"` for a dose.
+    except that `fit`, `select` and `prepare` use `"loo"` for a dose. A model from `prepare`
+    keeps its own.
 optimizer
     An optax optimiser to run before Newton's method, for a likelihood that is hard to maximise.
 """
@@ -50,7 +52,8 @@ propensity
 outcome_model
     For the doubly robust criteria, the model of the outcome given the confounders: a right-hand
     side to fit in each arm, an `Outcome`, a `KnownOutcome`, or a scikit-learn estimator. By
-    default it has the confounders and, for arms at one time, the formula's covariates.
+    default it has the confounders and, for arms at one time, the formula's covariates. If
+    one arm's fit would extrapolate to the others, a single regression serves all arms.
 cluster
     The column that groups rows, or people, that are not independent.
 weights
