@@ -8,7 +8,7 @@ import pandas as pd
 
 import jaxic
 from benchmarks.baselines import CONVERGED
-from benchmarks.timing import in_new_process, machine, peak_gigabytes, timed
+from benchmarks.timing import in_new_process, machine, on_the_best_threads, peak_gigabytes, timed
 
 PERIODS, SAMPLED = 10, 16
 TERMS = ["lag(a)", "lag(a, 2)", "cum(a)", "time", "b0", "b1", "b2", "b3"]
@@ -79,19 +79,19 @@ def measure(people: int) -> dict[str, float]:
     options = {"treatment": "a", "confounders": "marker + lag(a)", "id": "id", "time": "time"}
     options |= {"family": "binomial", "search": "exhaustive"}
     formula = f"y ~ a + {' + '.join(TERMS)}"
-    ours = timed(lambda: jaxic.select(formula, frame, **options).table, 1)
+    ours = timed(lambda: jaxic.select(formula, frame, **options).table, 3)
     peak, table = peak_gigabytes(), ours.result.sample(SAMPLED, random_state=0)
     assert len(ours.result) == 2 ** len(TERMS)
-    shared = timed(lambda: numpy_scorer(columns), 0)
-    loop = timed(lambda: [shared.result(terms) for terms in table["terms"]], 0)
+    shared = on_the_best_threads(lambda: numpy_scorer(columns), 0)
+    loop = on_the_best_threads(lambda: [shared.result(terms) for terms in table["terms"]], 2)
     np.testing.assert_allclose(loop.result, table["value"], rtol=1e-9)
-    numpy = shared.first + loop.first * len(ours.result) / SAMPLED
+    numpy = shared.warm + loop.warm * len(ours.result) / SAMPLED
     return {"first": ours.first, "warm": ours.warm, "gb": peak, "numpy": numpy}
 
 
 def main() -> None:
     print(machine())
-    for people in (25_000, 50_000):
+    for people in (20_000, 50_000):
         run = in_new_process(__spec__.name, people)
         print(
             f"{people:7,} people: {run['warm']:.1f} s warm, {run['first']:.1f} s first, peak "

@@ -19,9 +19,9 @@ def measure(criterion: str) -> dict[str, float]:
     rows["noise"] = np.random.default_rng(0).normal(size=PEOPLE)[rows["patient"]]
     options = {"treatment": "drug", "confounders": "cd4 + age", "id": "patient", "time": "visit"}
     options |= {"family": "binomial", "dropout": "lost", "regimes": REGIMES, "search": "exhaustive"}
-    found = timed(lambda: jaxic.select(FORMULA, rows, criterion=criterion, **options), 0)
+    found = timed(lambda: jaxic.select(FORMULA, rows, criterion=criterion, **options), 1)
     assert (len(found.result.table), len(REGIMES)) == (64, 10)
-    return {"first": found.first, "gb": peak_gigabytes(), "rows": len(rows)}
+    return {"first": found.first, "warm": found.warm, "gb": peak_gigabytes(), "rows": len(rows)}
 
 
 def main() -> None:
@@ -29,8 +29,8 @@ def main() -> None:
     for criterion in ("ipwic", "adric"):
         run = in_new_process(__spec__.name, criterion)
         print(
-            f"{criterion}, {run['rows']:,} rows: {run['first']:.0f} s first, peak {run['gb']:.2f} "
-            "GB"
+            f"{criterion}, {run['rows']:,} rows: {run['first']:.0f} s first, {run['warm']:.1f} s "
+            f"warm, peak {run['gb']:.2f} GB"
         )
 
 

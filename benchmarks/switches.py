@@ -13,7 +13,9 @@ from jaxic._search.job import Job
 
 # These are no `Path`: the first two are parts of one, and the others serve them all.
 _PATCHES = {
-    "shared products": mock.patch("jaxic._criteria.index._shared_gram", lambda x, w: (x.T * w) @ x),
+    "shared products": mock.patch(
+        "jaxic._criteria.index.shared_product", lambda x, other, w: (x.T * w) @ other
+    ),
     "low-rank step": mock.patch.object(IndexDerivatives, "step_without", Derivatives.step_without),
     "padding": mock.patch.object(Work, "padded", lambda self: None),
     "compiling ahead": mock.patch.object(Job, "compiles_ahead", False),

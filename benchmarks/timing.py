@@ -19,16 +19,27 @@ class Timed(NamedTuple):
     first: float  # includes tracing and compilation
     warm: float
     result: Any
+    processor: float  # the warm call's time, summed over the cores
 
 
 def timed(function: Callable[[], Any], repeats: int) -> Timed:
     """The first call, and the quickest of `repeats` more."""
     seconds = []
     for _ in range(repeats + 1):
-        start = time.perf_counter()
+        start, used = time.perf_counter(), time.process_time()
         result = function()
-        seconds.append(time.perf_counter() - start)
-    return Timed(seconds[0], min(seconds[1:] or seconds), result)
+        seconds.append((time.perf_counter() - start, time.process_time() - used))
+    warm, processor = min(seconds[1:] or seconds)
+    return Timed(seconds[0][0], warm, result, processor)
+
+
+def on_the_best_threads(function: Callable[[], Any], repeats: int) -> Timed:
+    """A NumPy baseline, with one BLAS thread or with all, whichever is quicker."""
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1):
+        alone = timed(function, repeats)
+    return min(alone, timed(function, repeats), key=lambda found: found.warm)
 
 
 def in_turn(functions: list[Callable[[], Any]], repeats: int, burst: int = 0) -> list[list[float]]:

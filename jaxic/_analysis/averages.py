@@ -133,7 +133,7 @@ class Population:
     ) -> tuple[np.ndarray, Iterator[np.ndarray]]:
         """The averages, and the influence on them of a few draws at a time.
 
-        `on_theta` holds each row's influence on theta. A draw moves the averages through theta,
+        `on_theta` holds each draw's influence on theta. A draw moves the averages through theta,
         through any model that shapes the population, and by being a member of it.
         """
         weighting, groups = self._analysis.weighting, self._groups
@@ -152,8 +152,8 @@ class Population:
         averages = totals[0]
         through_models = totals[2] - moves.sum(0)[..., None, None, None] * averages
         by_parameter = np.concatenate([np.moveaxis(totals[1], -1, 0), through_models])
-        on_parameters = self._by_draw(
-            np.hstack([on_theta[:, self._free], *(own for _, own in blocks)])
+        on_parameters = self._per_draw(
+            [on_theta[:, self._free], *(self._summed(own) for _, own in blocks)]
         )
         each = kept or ((batch, self._at(batch, theta, False)[0]) for batch in self._batches())
         return averages, (
@@ -214,9 +214,12 @@ class Population:
         with np.errstate(invalid="ignore"):
             return self._groups * member[self._rows, None] / (member[self._rows] @ self._groups)
 
-    def _by_draw(self, values: np.ndarray) -> np.ndarray:
-        """Rows of `values`, summed or scaled so that their squares add up to a variance."""
-        cluster, frequency = self._analysis.units.cluster, self._analysis.units.draw_frequency
-        if cluster is not None:
-            return np.column_stack([np.bincount(cluster, part) for part in values.T])
+    def _summed(self, values: np.ndarray) -> np.ndarray:
+        if (cluster := self._analysis.units.cluster) is None:
+            return values
+        return np.column_stack([np.bincount(cluster, part) for part in values.T])
+
+    def _per_draw(self, parts: list[np.ndarray]) -> np.ndarray:
+        """Side by side, and scaled so that their squares add up to a variance."""
+        values, frequency = np.hstack(parts), self._analysis.units.draw_frequency
         return values if frequency is None else values / np.sqrt(frequency)[:, None]

@@ -44,7 +44,7 @@ class Chosen(NamedTuple):
     analysis: FittedAnalysis
     mask: np.ndarray
     score: Score  # over all of theta
-    influence: np.ndarray
+    influence: np.ndarray  # of each row or cluster, on theta
 
 
 def chosen(
@@ -58,6 +58,8 @@ def chosen(
     job = prepared.job
     score, *by_row = detail(prepared.problem, analysis.method, solution)
     score, (corrected, penalty_shares) = job.narrowed_score(to_numpy(score)), job.data_rows(by_row)
+    if analysis.units.cluster is not None:
+        corrected = corrected[: analysis.units.cluster.max() + 1]
     if cause := failure(analysis, mask, Status(int(score.status))):
         of_other_fits = (*analysis.separations, *analysis.lowered.cautions)
         raise FitError(" ".join([f"{formula!r} could not be fitted: {cause}.", *of_other_fits]))

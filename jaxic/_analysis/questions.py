@@ -61,7 +61,7 @@ class Question:
         self._population = Population(analysis, columns, self.scenarios, measure, groups)
 
     def from_fit(self, theta: np.ndarray, influence: np.ndarray) -> pd.DataFrame:
-        """With standard errors by the delta method. `influence` is each row's, on theta."""
+        """With standard errors by the delta method. `influence` is each draw's, on theta."""
         (averages, draws), contrasts = self._population.estimates(theta, influence), self._contrasts
         maps: list[Any] = [np.asarray, *(own.linearised(averages) for own in contrasts.values())]
         squares = sum(np.array([np.sum(of(some) ** 2, axis=0) for of in maps]) for some in draws)

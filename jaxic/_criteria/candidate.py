@@ -9,8 +9,9 @@ from jaxic._base.method import Method
 from jaxic._base.status import Status
 from jaxic._base.types import Matrix, PyTree, Scalar, Vector
 from jaxic._criteria import paths
+from jaxic._criteria.clusters import cluster_sums
 from jaxic._criteria.problem import Problem, climb, restricted
-from jaxic._criteria.rule import Totals, totals
+from jaxic._criteria.rule import Totals, penalty, totals
 from jaxic._criteria.tables import looked_up
 from jaxic._engine.linalg import orthonormalize
 from jaxic._engine.newton import is_usable, quadratic_step
@@ -54,13 +55,22 @@ class Solution(NamedTuple):
     to_theta: Matrix  # maps a score in shared coordinates to its effect on theta
     n_free: Scalar
     status: Scalar
+    objective: Scalar  # its maximum, if Newton's method found it
 
 
 def largest_solution(problem: Problem) -> Solution:
     """The fit of the candidate that has every term, which the problem holds already."""
     root, to_params = problem.largest, problem.stack.objective.basis.to_params
     theta, n_free = to_params @ root.point, jnp.sum(problem.free, dtype=jnp.int32)
-    return Solution(root.point, root.inverse, theta, to_params @ root.inverse, n_free, root.status)
+    return Solution(
+        root.point,
+        root.inverse,
+        theta,
+        to_params @ root.inverse,
+        n_free,
+        root.status,
+        root.local.value,
+    )
 
 
 def solve(problem: Problem, mask: Vector, batch: int) -> Solution:
@@ -90,7 +100,15 @@ def solve(problem: Problem, mask: Vector, batch: int) -> Solution:
         root = climb(stack, span, jnp.where(is_usable(largest), root.point, cold), cold, batch)
     from_scores, n_free = root.inverse @ span.T, jnp.sum(mask, dtype=jnp.int32)
     point, theta = span @ root.point, to_theta @ root.point
-    return Solution(point, span @ from_scores, theta, to_theta @ from_scores, n_free, root.status)
+    return Solution(
+        point,
+        span @ from_scores,
+        theta,
+        to_theta @ from_scores,
+        n_free,
+        root.status,
+        root.local.value,
+    )
 
 
 def evaluate(problem: Problem, method: Method, solution: Solution, batch: int) -> Score:
@@ -100,30 +118,35 @@ def evaluate(problem: Problem, method: Method, solution: Solution, batch: int) -
 
 def sums_for(problem: Problem, method: Method, solution: Solution, batch: int) -> Totals:
     """The rule's sums: from the problem's tables, or else by a pass over the rows."""
-    if problem.tables is None:
+    if problem.tables is not None:
+        return looked_up(problem.tables, solution.point, solution.inverse)
+    if not paths.sums_by_cluster(problem.stack, method):
         return totals(problem.stack, method, solution.point, solution.inverse, batch)
-    return looked_up(problem.tables, solution.point, solution.inverse)
+    scored, optimism, meat = cluster_sums(problem.stack, solution.point, batch)
+    # Newton's method has found that sum already, and the compiler drops one that is not used.
+    scored = scored if problem.quadratic else solution.objective
+    return Totals(scored, penalty(solution.inverse, optimism).sum(), meat, jnp.int32(0))
 
 
 def assemble(problem: Problem, method: Method, solution: Solution, sums: Totals) -> Score:
     """The `Score` that the rule's sums give, or the first reason why there is none."""
     loss = -2 * (sums.scored + (problem.constant if method.augmented else 0))
     if method.criterion == "qicw":
-        penalty, influential = 2.0 * solution.n_free, jnp.int32(0)
+        charged, influential = 2.0 * solution.n_free, jnp.int32(0)
     else:
-        penalty, influential = sums.penalty, sums.too_influential
+        charged, influential = sums.penalty, sums.too_influential
     cov = solution.to_theta @ sums.meat @ solution.to_theta.T
     status = first_status(
         (problem.status != Status.OK, problem.status),
         (solution.status != Status.OK, solution.status),
         (influential > 0, Status.HIGH_LEVERAGE),
-        (~all_finite((loss, penalty)), Status.NON_FINITE),
+        (~all_finite((loss, charged)), Status.NON_FINITE),
     )
     failed = status != Status.OK
     likelihood = problem.stack.objective.model.likelihood
     theta = likelihood.reported(solution.theta, problem.stack.objective.constants)
-    loss, penalty, theta, cov = (
-        jnp.where(failed, jnp.nan, part) for part in (loss, penalty, theta, cov)
+    loss, charged, theta, cov = (
+        jnp.where(failed, jnp.nan, part) for part in (loss, charged, theta, cov)
     )
     theta = likelihood.as_given(theta)
-    return Score(jnp.where(failed, jnp.inf, loss + penalty), loss, penalty, theta, cov, status)
+    return Score(jnp.where(failed, jnp.inf, loss + charged), loss, charged, theta, cov, status)

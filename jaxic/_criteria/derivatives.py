@@ -26,10 +26,10 @@ SummedScores: TypeAlias = Callable[
 
 
 class Derivatives:
-    def local(self, stack: Stack, point: Vector, batch: int) -> Local:
-        """The summed objective, its gradient and J. `batch` points are evaluated together."""
+    def local_function(self, stack: Stack, batch: int) -> Callable[[Vector], Local]:
+        """From a point to the summed objective, its gradient and J, for `batch` points at once."""
         ones = jnp.ones(len(stack.rows.weight))
-        return local_objective(stack.unit_objective, point, stack.rows, ones)
+        return lambda point: local_objective(stack.unit_objective, point, stack.rows, ones)
 
     def masked(self, stack: Stack, start: Vector, mask: Vector) -> tuple[Stack, Vector]:
         """The stack and start values of the candidate `mask`.

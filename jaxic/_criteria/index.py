@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxic._base.types import Matrix, PerRow, PyTree, Scalar, Vector
+from jaxic._base.types import Function, Matrix, PerRow, PyTree, Scalar, Vector
 from jaxic._criteria.derivatives import Derivatives, StepWithout
 from jaxic._criteria.objective import Objective, Terms
 from jaxic._criteria.stack import Stack, WeightedUnits
@@ -22,18 +22,39 @@ from jaxic._data.units import Units
 from jaxic._engine.linalg import solve_near_identity
 from jaxic._engine.newton import Local
 from jaxic._likelihoods.index_model import IndexModel
+from jaxic._runtime import device
 from jaxic._runtime.blocks import sum_blocks
+from jaxic._runtime.groups import Groups, sum_groups
 
 
 class IndexDerivatives(Derivatives):
     """For a `Family`. Each method returns what that of `Derivatives` does."""
 
-    def local(self, stack: Stack, point: Vector, batch: int) -> Local:
-        return sum_blocks(
-            lambda rows, mask: _local(stack.objective, point, rows[0], rows[1], mask, batch),
-            (stack.rows.unit, stack.rows.terms),
-            stack.block_rows(batch, by_index=True),
-        )
+    def local_function(self, stack: Stack, batch: int) -> Callable[[Vector], Local]:
+        """Rows are taken step by step of any baseline, so each meets one step's parameter."""
+        objective, units = stack.objective, stack.rows.unit
+        rows, size = (units, stack.rows.terms), stack.block_rows(batch, by_index=True)
+        family, counts = _family(objective), stack.counted_rows
+        if counts is None or (
+            units.step is None and (units.observed is None or units.person is None)
+        ):
+            return lambda point: sum_blocks(
+                functools.partial(_local, objective, batch, point), rows, size
+            )
+        groups = Groups.of(family.step_key(units), counts)
+
+        def of_group(point: Vector, row: tuple[Units, Terms], summed: Function) -> Local:
+            met = family.met_in(row[0].step, len(point))
+            basis = objective.basis._replace(to_params=objective.basis.to_params @ met.T)
+            own = summed(
+                functools.partial(_local, objective._replace(basis=basis), batch, met @ point)
+            )
+            return Local(
+                own.value, own.equations @ met, met.T @ own.curvature @ met, own.spread @ met
+            )
+
+        size = min(size, device.current().group_rows(len(counts), family.n_steps))
+        return lambda point: sum_groups(functools.partial(of_group, point), rows, groups, size)
 
     def masked(self, stack: Stack, start: Vector, mask: Vector) -> tuple[Stack, Vector]:
         """No coefficient multiplies another, so candidates can share one basis and one design."""
@@ -71,10 +92,13 @@ def _family(objective: Objective) -> IndexModel:
     return cast(IndexModel, objective.model.likelihood)
 
 
-def _local(
-    objective: Objective, point: Vector, units: Units, terms: Terms, row_mask: PerRow, batch: int
-) -> Local:
-    """The objective, its gradient and J, over one block of rows."""
+def by_index(
+    objective: Objective, point: Vector, units: Units, terms: Terms, row_mask: PerRow
+) -> tuple[list[PerRow], PerRow, list[PerRow], list[list[PerRow]]]:
+    """Over a block's design rows: each index's design, the objective, and its two derivatives.
+
+    An extra parameter is an index whose design is a column of ones.
+    """
     family, x = _family(objective), _by_row(objective.rows(units))
     designs = family.designs(x, units.step, objective.basis)
     k, per_unit = family.indices, len(x) // len(row_mask)
@@ -94,15 +118,22 @@ def _local(
         jax.tree.map(_by_row, terms),
         jnp.tile(row_mask, per_unit),
     )
-    # An extra parameter is an index whose design is a column of ones.
-    designs = designs + [jnp.ones((len(x), 1))] * len(extra)
+    return designs + [jnp.ones((len(x), 1))] * len(extra), level, slopes, bends
+
+
+def _local(
+    objective: Objective, batch: int, point: Vector, rows: tuple[Units, Terms], row_mask: PerRow
+) -> Local:
+    """The objective, its gradient and J, over one block of rows."""
+    designs, level, slopes, bends = by_index(objective, point, *rows, row_mask)
+    k = _family(objective).indices
 
     @functools.cache
     def hessian(a: int, b: int) -> Array:
         if a < b:
             return hessian(b, a).T
-        if a < k and batch > 2 and designs[a] is designs[b]:
-            return _shared_gram(designs[a], bends[a][b])
+        if a < k and batch > 2:
+            return shared_product(designs[a], designs[b], bends[a][b])
         return (designs[a].T * bends[a][b]) @ designs[b]
 
     pairs, each = [*zip(slopes, designs, strict=True)], range(len(designs))
@@ -115,8 +146,10 @@ def _local(
     )
 
 
-def _shared_gram(x: PerRow, weights: PerRow) -> Matrix:
-    """X' diag(weights) X. Candidates share the columns' products, so a batch is one product."""
+def shared_product(x: PerRow, other: PerRow, weights: PerRow) -> Matrix:
+    """X' diag(weights) other. Candidates share the columns' products, so a batch is one product."""
+    if other is not x:
+        return jnp.tensordot(x.T[:, None] * other.T, weights, 1)
     left, right = np.triu_indices(x.shape[1])
     position = np.zeros((x.shape[1],) * 2, int)
     position[left, right] = position[right, left] = np.arange(len(left))

@@ -106,7 +106,7 @@ def paper_matrices(problem: Problem, method: Method, solution: Solution) -> Matr
     if "outcome" in cross:
         i2, _, products, c2 = of_block("outcome")
         d3 = jnp.sum(c2 * products)
-    curvature = paths.derivatives_for(stack).local(stack, point, 1).curvature
+    curvature = paths.derivatives_for(stack).local_function(stack, 1)(point).curvature
     a = basis.from_params.T @ curvature @ basis.from_params / n
     d1 = (m - ipw).T @ s / n if method.doubly_robust else None
     return Matrices(a, ipw.T @ s / n, i1, i2, lambda1, lambda2, c1, c2, d1, d2, d3)

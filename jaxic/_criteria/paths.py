@@ -66,6 +66,13 @@ def cross_derivatives(stack: Stack, point: Vector, batch: int = 1) -> Cross:
     return across_blocks(stack, point, batch, through_links if by_links else summed_scores)
 
 
+def sums_by_cluster(stack: Stack, method: Method) -> bool:
+    """Whether the rule's sums are those of `clusters.py`."""
+    is_plain = method.risk != "observed" and not method.small_sample
+    has_clusters = stack.rows.unit.cluster is not None and stack.counted_rows is not None
+    return is_plain and has_clusters and isinstance(derivatives_for(stack), IndexDerivatives)
+
+
 def may_take_one_step(model: BoundModel) -> bool:
     """Whether an objective that is quadratic is solved so. A user's optimiser always runs."""
     return model.solver.optimizer is None and allows(model, Path.ONE_STEP)

@@ -109,7 +109,7 @@ def build_problem(
     if isinstance(model.likelihood, IndexModel):  # its design has given good coordinates
         point, span = stack.objective.basis.from_params @ start, jnp.diag(free.astype(float))
         if quadratic:
-            local = paths.derivatives_for(stack).local(stack, point, 1)
+            local = paths.derivatives_for(stack).local_function(stack, 1)(point)
             largest = quadratic_step(restricted(local, span), point)
         else:
             largest = climb(stack, span, point, None, batch=1)
@@ -154,8 +154,10 @@ def climb(stack: Stack, span: Matrix, start: Vector, fallback: Vector | None, ba
 
         start = descend(loss, start if fallback is None else fallback, optimizer)
 
+    local = paths.derivatives_for(stack).local_function(stack, batch)
+
     def evaluate(u: Array) -> Local:
-        return restricted(paths.derivatives_for(stack).local(stack, span @ u, batch), span)
+        return restricted(local(span @ u), span)
 
     root = newton(evaluate, start, maximize=True, fallback=fallback)
     return tracked(root, evaluate) if solver.differentiable else root

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxic._base.types import Matrix, PerRow, PyTree, Scalar, Vector
 from jaxic._criteria.nuisance import Nuisance
-from jaxic._criteria.objective import Objective, Terms
+from jaxic._criteria.objective import InverseWeighted, Objective, Terms
 from jaxic._data.units import Units
 from jaxic._engine.linalg import Basis
 from jaxic._likelihoods.quadrature import Grid
@@ -47,6 +47,15 @@ class Stack(NamedTuple):
     @property
     def beta(self) -> PyTree:
         return self.nuisance.params.get("outcome")
+
+    @property
+    def counted_rows(self) -> PerRow | None:
+        """Those with a share in the objective. None unless a pass may leave the others out."""
+        units, model = self.rows.unit, self.objective.model
+        if not isinstance(self.objective, InverseWeighted) or model.solver.differentiable:
+            return None
+        counts = jnp.ones(len(units.y), bool) if units.observed is None else units.observed > 0
+        return counts if units.present is None else counts & units.present.flags
 
     def with_objective(self, **changes: Basis | BoundModel | None) -> "Stack":
         return self._replace(objective=self.objective._replace(**changes))

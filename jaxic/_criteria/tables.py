@@ -73,7 +73,7 @@ def tabulate(stack: Stack, method: Method, centre: Vector, covariance: bool) -> 
     clusters = stack.rows.unit.clusters
     (scored, bend), (optimism, meat) = sum_draws(block, products, stack.rows, clusters)
     if method.augmented:
-        bend = -paths.derivatives_for(stack).local(stack, centre, 1).curvature
+        bend = -paths.derivatives_for(stack).local_function(stack, 1)(centre).curvature
     form = jnp.zeros((len(scored),) * 2).at[0].set(scored).at[1:, 1:].set(bend / 2)
     optimism, meat = jax.tree.map(lambda t: _packed(t.transpose(0, 2, 1, 3)), (optimism, meat))
     return Tables(centre, _packed(form), optimism, meat)

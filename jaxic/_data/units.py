@@ -12,6 +12,11 @@ from jaxic._runtime.padding import Present
 from jaxic._runtime.trees import is_traced
 
 
+@jax.tree_util.register_static
+class Room(int):
+    """A size that is fixed when a program is compiled."""
+
+
 class Units(NamedTuple):
     """One row a unit, or a person's period. Under `vmap`, one row."""
 
@@ -35,6 +40,7 @@ class Units(NamedTuple):
     for_outcome: PyTree = None  # and the outcome model
     step: Any = None  # for each index, the row's step of a baseline hazard, or -1 if it has none
     present: Present | None = None
+    n_clusters: Room | None = None  # if it is known. Otherwise there is room for one a row
 
     @classmethod
     def having(cls, **fields: Any) -> "Units":

@@ -90,13 +90,12 @@ def span(values: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
 
 def within(values: np.ndarray, group: np.ndarray) -> np.ndarray:
     """The `triangle` of what varies within groups. Rows whose `group` is -1 are left out."""
-    codes, parts = np.arange(group.max() + 1), []
-    for start in range(0, len(values), _BLOCK_ROWS):
-        own = slice(start, start + _BLOCK_ROWS)
-        block = np.column_stack([np.equal.outer(group[own], codes), values[own]])
-        parts.append(triangle(block, group[own] >= 0))
-    is_used = np.isin(codes, group)
-    whole = triangle(np.vstack(parts)[:, np.append(is_used, [True] * values.shape[1]).astype(bool)])
-    left = whole[is_used.sum() :, is_used.sum() :]
-    lengths = np.linalg.norm(whole[:, is_used.sum() :], axis=0)
-    return left * (np.linalg.norm(left, axis=0) > DEPENDENT * lengths)
+    is_used, counts = group >= 0, np.bincount(group + 1)
+    means = np.array([np.bincount(group + 1, part) for part in values.T]).reshape(-1, len(counts)).T
+    means /= np.maximum(counts, 1)[:, None]
+    blocks = (slice(start, start + _BLOCK_ROWS) for start in range(0, len(values), _BLOCK_ROWS))
+    left = triangle(
+        np.vstack([triangle(values[own] - means[group[own] + 1], is_used[own]) for own in blocks])
+    )
+    spread = np.linalg.norm(left, axis=0)
+    return left * (spread > DEPENDENT * np.sqrt(spread**2 + counts[1:] @ means[1:] ** 2))

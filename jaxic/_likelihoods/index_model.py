@@ -153,6 +153,14 @@ class IndexModel(AbstractLikelihood):
         """For each index, the design rows in the coordinates of `basis`."""
         return [rebased(x, basis)] * self.indices
 
+    def step_key(self, units: Units) -> Any:
+        """For each row, a number that is the same wherever the same parameters are met."""
+        return np.zeros(len(units.y), np.int32)
+
+    def met_in(self, step: Any, size: int) -> Array:
+        """The rows of the identity that pick, from so many parameters, those that a row meets."""
+        return jnp.eye(size)
+
     def predictor(self, theta: Any, x: Any, step: Any) -> Any:
         """eta at the design rows `x`, with the indices along a last axis, and no offset."""
         return x @ self.split(theta)[0].reshape(self.indices, -1).T

@@ -84,13 +84,20 @@ class Stepped(IndexModel):
         return Basis(*(block_diag(*parts) for parts in zip(*each, strict=True)))
 
     def designs(self, x: Array, step: Any, basis: Basis) -> list[Array]:
-        width, in_step = self.n_steps + x.shape[-1], self._in_step(step)
+        """`basis` may have only the columns that `met_in` picks."""
+        each = [
+            jnp.split(own, self.indices, 1)[k]
+            for k, own in enumerate(jnp.split(basis.to_params, self.indices))
+        ]
+        in_step, size = self._in_step(step), self.n_steps
+        return [in_step[..., k, :] @ own[:size] + x @ own[size:] for k, own in enumerate(each)]
 
-        def of_cause(k: int) -> Array:
-            own = basis.to_params[k * width : (k + 1) * width, k * width : (k + 1) * width]
-            return in_step[..., k, :] @ own[: self.n_steps] + x @ own[self.n_steps :]
+    def step_key(self, units: Units) -> Array:
+        return (units.step + 1) @ (self.n_steps + 1) ** jnp.arange(self.indices)
 
-        return [of_cause(k) for k in range(self.indices)]
+    def met_in(self, step: Any, size: int) -> Array:
+        others = jnp.eye(size // self.indices - self.n_steps)
+        return block_diag(*(part for own in self._in_step(step) for part in (own, others)))
 
     def indices_at(self, point: Array, basis: Basis, x: Array, unit: Units) -> tuple[Array, Array]:
         pairs = zip(self.designs(x, unit.step, basis), point.reshape(self.indices, -1), strict=True)

@@ -1,8 +1,9 @@
 """Spreading a batch over local devices, in chunks that fit their memory."""
 
+import collections
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
@@ -16,6 +17,8 @@ from jaxic._runtime.work import rounded_up
 
 T = TypeVar("T")
 U = TypeVar("U")
+
+_QUEUED = 4  # tasks for each thread, so that finished ones do not pile up behind a slow one
 
 
 def _mesh() -> Mesh:
@@ -72,12 +75,17 @@ class Halving:
             size = self.size
             try:
                 return run(size)
-            except jax.errors.JaxRuntimeError as error:
+            except (RuntimeError, ValueError, MemoryError) as error:
                 half = rounded_up(size // 2, jax.local_device_count())
-                code = getattr(error, "error_code_string", None)
-                if code != "RESOURCE_EXHAUSTED" or not 0 < half < size:
+                if not (is_out_of_memory(error) and 0 < half < size):
                     raise
                 self.size = min(self.size, half)
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """Its class depends on whether the program has run before, and on where it is noticed."""
+    signs = ("RESOURCE_EXHAUSTED", "Out of memory", "std::bad_alloc")
+    return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)
 
 
 def in_chunks(
@@ -91,15 +99,19 @@ def in_chunks(
     def in_pieces(part: np.ndarray, fitting: int) -> list[PyTree]:
         return [function(padded(part[k:], fitting)) for k in range(0, len(part), fitting)]
 
-    def run(part: np.ndarray) -> tuple[int, PyTree]:
-        return len(part), _joined(size(functools.partial(in_pieces, part)), len(part))
+    def run(start: int) -> PyTree:
+        part = items[start : start + starts.step]
+        return _joined(size(functools.partial(in_pieces, part)), len(part))
 
-    chunks = []
+    starts, whole = range(0, len(items), size.size), None
     with progress(len(items), unit) as advance:
-        for count, chunk in overlapped(run, np.split(items, range(0, len(items), size.size)[1:])):
-            chunks.append(chunk)
-            advance(count)
-    return _joined(chunks, len(items))
+        for start, chunk in zip(starts, overlapped(run, starts), strict=True):
+            if whole is None:
+                whole = jax.tree.map(lambda a: np.empty((len(items), *a.shape[1:]), a.dtype), chunk)
+            for out, part in zip(jax.tree.leaves(whole), jax.tree.leaves(chunk), strict=True):
+                out[start : start + len(part)] = part
+            advance(min(starts.step, len(items) - start))
+    return whole
 
 
 def _joined(chunks: list[PyTree], count: int) -> PyTree:
@@ -117,8 +129,14 @@ def overlapped(function: Callable[[T], U], items: Sequence[T], threads: int = 0)
     if threads == 1 or len(items) == 1:
         yield from map(function, items)
         return
-    pool = ThreadPoolExecutor(threads)
+    pool, task = ThreadPoolExecutor(threads), settings.applied(settings.current())(function)
+    waiting = collections.deque[Future[U]]()
     try:
-        yield from pool.map(settings.applied(settings.current())(function), items)
+        for item in items:
+            waiting.append(pool.submit(task, item))
+            if len(waiting) > _QUEUED * threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)  # or Ctrl-C would wait for the queue

@@ -160,6 +160,25 @@ def over_clusters(
     return jax.lax.fori_loop(0, layout.needed, advance, state)[:2]
 
 
-def sum_clusters(values: Array, codes: Array | None) -> Array:
-    """One row per cluster, then rows of zeros, so that shapes do not depend on the labels."""
-    return values if codes is None else jax.ops.segment_sum(values, codes, len(codes))
+def sum_clusters(values: Array, codes: Array | None, room: int | None = None) -> Array:
+    """One row per cluster, then zeros up to `room`, which by default depends on no label."""
+    return values if codes is None else jax.ops.segment_sum(values, codes, int(room or len(codes)))
+
+
+def by_cluster(
+    function: Callable[[Rows], PyTree], rows: Rows, codes: PerRow, room: int | None
+) -> PyTree:
+    """`sum_clusters` of `map_rows`, without holding a value for every row."""
+    n, layout = row_count(rows), _layout(rows, None)
+
+    @jax.jit
+    def block(start: Scalar) -> PyTree:
+        return jax.vmap(function)(_slice(rows, start, layout.size))
+
+    def add(index: Scalar, sums: PyTree) -> PyTree:
+        start = jnp.minimum(jnp.int64(index) * layout.size, n - layout.size)
+        is_new = start + jnp.arange(layout.size) >= index * layout.size
+        own = jnp.where(is_new, _slice(codes, start, layout.size), n)  # beyond the end, so dropped
+        return jax.tree.map(lambda whole, part: whole.at[own].add(part), sums, block(start))
+
+    return jax.lax.fori_loop(0, layout.needed, add, _blank(int(room or n), _zeros(block)))

@@ -51,6 +51,10 @@ class Cpu:
         # Loops are slow unless the candidates or the rows make them long.
         return rows if batch > BATCH // 2 else max(rows, BATCH)
 
+    def group_rows(self, n: int, groups: int) -> int:
+        """The longest block that wastes little, where `n` rows lie in about so many groups."""
+        return max(32, 1 << (n // (4 * max(groups, 1))).bit_length())
+
     def most_candidates(self, total: int) -> int:
         """In a chunk that passes over the rows: few enough that every core has one."""
         return min(BATCH, max(BATCH // 4, -(-total // thread_count())))
@@ -77,6 +81,9 @@ class Accelerator:
     def block_rows(self, n: int, batch: int, nodes: int, row_bytes: int, by_index: bool) -> int:
         # A smaller batch gets no longer a block, so that halving a chunk does save memory.
         return max(16, self.chunk_bytes // (row_bytes * max(batch, BATCH)))
+
+    def group_rows(self, n: int, groups: int) -> int:
+        return min(n, 2 * n // max(groups, 1) + 1)
 
     def most_candidates(self, total: int) -> int:
         return total

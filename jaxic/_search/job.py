@@ -9,7 +9,7 @@ import numpy as np
 from jaxic._base.method import Method
 from jaxic._criteria import paths
 from jaxic._criteria.candidate import Score
-from jaxic._data.units import Units
+from jaxic._data.units import Room, Units
 from jaxic._likelihoods.protocol import Degrees
 from jaxic._models.binding import BoundModel
 from jaxic._runtime import padding
@@ -43,9 +43,14 @@ class Job:
 
     @property
     def rewrites(self) -> bool:
-        """Whether the CPU rewriter takes its candidates. A sum over many nodes gains nothing."""
+        """Whether the CPU rewriter takes its candidates.
+
+        It gains nothing on a sum over many nodes, or on passes that are matrix products already.
+        """
         has_nodes = self.work.points > self.work.arms * FEW_NODES
-        return self.work.is_long and not (self.padded or has_nodes)
+        by_cluster = self.units.cluster is not None and self.model.outcome is None
+        by_cluster &= not (self.work.tabulated or self.method.small_sample)
+        return self.work.is_long and not (self.padded or has_nodes or by_cluster)
 
     @property
     def compiles_ahead(self) -> bool:
@@ -81,6 +86,8 @@ def exact_job(
 ) -> Job:
     """As `job_for`, but never padded."""
     work = _work(model, units, method, candidates, repeats)
+    if isinstance(units.cluster, np.ndarray):
+        units = units._replace(n_clusters=Room(units.cluster.max() + 1))
     return Job(model, jax.device_put(units), method, len(units.y), None, work)
 
 

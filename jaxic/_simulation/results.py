@@ -34,7 +34,7 @@ class Results:
         front, (m, p) = (len(cells), replications, len(experiment.methods)), experiment.masks.shape
         widths = dict.fromkeys(FIELDS, m) | {"theta": p, "bse": p, "statistic": size_of(leaves)}
         size = 8 * len(cells) * replications * front[2] * sum(widths.values())
-        check_fits(f"{replications:,} replications", size)
+        check_fits(f"The results of {replications:,} replications", size)
         absent = {} if experiment.test_samples else unmeasured((*front, m))
         self.arrays = absent | {
             name: np.empty((*front, width), np.int32 if name == "status" else float)

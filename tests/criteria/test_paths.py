@@ -37,7 +37,7 @@ CODE = {
     Path.MOMENTS: "jaxic._criteria.paths.ByMoments",
     Path.LINKS: "jaxic._criteria.paths.through_links",
     Path.SHARED_NODES: "jaxic._likelihoods.quadrature.rule",
-    "shared products": "jaxic._criteria.index._shared_gram",
+    "shared products": "jaxic._criteria.index.shared_product",
     "low-rank step": "jaxic._criteria.index.solve_near_identity",
 }
 
