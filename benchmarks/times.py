@@ -29,7 +29,8 @@ people <- read.csv("people.csv")
 formulas <- lapply(paste("Surv(time, status) ~", readLines("terms.txt")), as.formula)
 one <- function(formula) %s(formula, people, weights = w, robust = %s)
 first <- one(formulas[[1]])
-cat(system.time(for (formula in formulas) one(formula))[["elapsed"]], coef(first)[["a"]], first$scale)
+seconds <- system.time(for (formula in formulas) one(formula))[["elapsed"]]
+cat(seconds, coef(first)[["a"]], first$scale)
 """
 
 
@@ -66,7 +67,9 @@ def in_python(model: str, rows: pd.DataFrame, subsets: list) -> dict[str, float]
         )
     }
     if model == "steps":
-        loops["statsmodels' PHReg"] = lambda own: PHReg(rows["time"], rows[own], rows["status"]).fit()
+        loops["statsmodels' PHReg"] = lambda own: PHReg(
+            rows["time"], rows[own], rows["status"]
+        ).fit()
     some = pd.Series(subsets).sample(SAMPLED, random_state=0)
     return {
         name: timed(lambda one=one: [*map(one, some)], 0).first * len(subsets) / SAMPLED
@@ -99,7 +102,9 @@ def main(models: list[str]) -> None:
             f"{run['processor']:.2f} s of processor time"
         )
         for name, seconds in run["peers"].items():
-            ratios = f"{seconds / run['warm']:.1f}x the warm, {seconds / run['first']:.1f}x the first"
+            ratios = (
+                f"{seconds / run['warm']:.1f}x the warm, {seconds / run['first']:.1f}x the first"
+            )
             print(f"  {name}: {seconds:.1f} s, {ratios}", flush=True)
     for n in (50_000, 200_000) if "steps" in models else ():
         run = in_new_process(__spec__.name, "one_fit", "steps", n)

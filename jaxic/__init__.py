@@ -35,6 +35,7 @@ _EXPORTS = {
         "StudentT",
     ),
     "_likelihoods.family": ("Family",),
+    "_likelihoods.hazard": ("Hazard",),
     "_likelihoods.known": ("KnownOutcome",),
     "_likelihoods.likelihood": ("Likelihood",),
     "_likelihoods.outcome": ("Outcome",),
@@ -87,6 +88,7 @@ if TYPE_CHECKING:
     from jaxic._likelihoods.families import QuasiPoisson as QuasiPoisson
     from jaxic._likelihoods.families import StudentT as StudentT
     from jaxic._likelihoods.family import Family as Family
+    from jaxic._likelihoods.hazard import Hazard as Hazard
     from jaxic._likelihoods.known import KnownOutcome as KnownOutcome
     from jaxic._likelihoods.likelihood import Likelihood as Likelihood
     from jaxic._likelihoods.outcome import Outcome as Outcome

@@ -1,18 +1,13 @@
 """`fit`, `select` and `prepare`: the data-frame interface."""
 
-import functools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from datetime import timedelta
 from typing import Any, TypeAlias
 
-import numpy as np
-
-from jaxic._analysis import ranking
-from jaxic._analysis.failures import failure
-from jaxic._analysis.fit import Fit, chosen
-from jaxic._analysis.prepared import Prepared, formula_of
-from jaxic._analysis.selection import Selection
-from jaxic._analysis.shared import Analysis, fit_what_is_shared
+from jaxic._analysis import inputs, searching
+from jaxic._analysis.fit import Fit
+from jaxic._analysis.prepared import Prepared
+from jaxic._analysis.selection import Selection, selection_of
 from jaxic._base.choices import (
     SEARCHES,
     Criterion,
@@ -26,31 +21,28 @@ from jaxic._base.choices import (
 )
 from jaxic._base.documentation import with_options
 from jaxic._base.errors import (
-    FitError,
     InputError,
+    Tally,
     callers_variables,
     check_choice,
     spell_checked,
-    warn,
 )
 from jaxic._base.options import OF_CRITERIA, OF_FRAMES, OF_SEARCHES
 from jaxic._base.protocols import Learner, Optimizer, Splitter
-from jaxic._base.status import Status
-from jaxic._designs import building
 from jaxic._designs import candidates as spaces
 from jaxic._designs.request import DEFAULT_FOLDS, Request
 from jaxic._likelihoods.family import Family
+from jaxic._likelihoods.hazard import Hazard
 from jaxic._likelihoods.known import KnownOutcome
 from jaxic._likelihoods.outcome import Outcome
 from jaxic._runtime.precision import in_float64
-from jaxic._search.job import job_for
-from jaxic._search.scorer import Scorer, negative_penalties
 from jaxic._search.strategies import Plan, plan_for
 from jaxic._weighting.classes import Propensity
 from jaxic._weighting.factors import Density
 from jaxic._weighting.known import KnownPropensity
 
 Side: TypeAlias = str | Iterable[str]  # a right-hand side, or column names
+AnyFamily: TypeAlias = str | Family | Hazard
 
 
 @spell_checked
@@ -65,7 +57,7 @@ def fit(
     criterion: Criterion | None = None,
     target: str | Mapping[Any, float] = "ATE",
     treated: Hashable | None = None,
-    family: str | Family | None = None,
+    family: AnyFamily | None = None,
     propensity: str | Propensity | KnownPropensity | Density | Learner = "logit",
     outcome_model: Side | Outcome | KnownOutcome | Learner | None = None,
     estimator: Estimator | None = None,
@@ -84,7 +76,7 @@ def fit(
     periods: float | str | timedelta | Sequence[float] | None = None,
     baseline: bool = True,
     regimes: Mapping[Any, Any] | None = None,
-    censoring: bool | Side | Learner = False,
+    censoring: bool | Side | Propensity | Density | Learner = False,
     stabilize: bool | Side | Density | None = None,
     truncate: float | None = None,
     folds: int | str | Splitter = DEFAULT_FOLDS,
@@ -93,6 +85,7 @@ def fit(
     seed: int = 0,
     missing: Missing = "drop",
     optimizer: Optimizer | None = None,
+    imputation: str | None = None,
 ) -> Fit:
     """Fit and score one causal model.
 
@@ -118,14 +111,10 @@ def fit(
     >>> print(f"{model.params['treat']:.0f} ({model.bse['treat']:.0f})")
     1606 (642)
     """
-    analysis = _read(Request.of(locals()), frame).trained()
-    job = job_for(analysis.model, analysis.units, analysis.method, 0)
-    fitted, prepared = fit_what_is_shared(analysis, job, lambda _: None)
-    mask = fitted.family.over_theta(np.ones(len(fitted.design.regressors.names), bool))
-    candidate = chosen(fitted, prepared, mask, prepared.largest, formula)
-    if caution := negative_penalties(np.array([candidate.score.penalty]), analysis.method):
-        warn(caution)
-    return Fit(candidate, formula, spaces.optional_names(fitted.sample))
+    request = _of_one_family(locals())
+    tables = inputs.trained(inputs.read_tables(request, frame, callers_variables()))
+    terms = spaces.optional_names(next(iter(tables.values())).sample)
+    return searching.largest_fit(searching.started(tables, None)(), formula, terms)
 
 
 @spell_checked
@@ -140,7 +129,7 @@ def select(
     criterion: Criterion | None = None,
     target: str | Mapping[Any, float] = "ATE",
     treated: Hashable | None = None,
-    family: str | Family | None = None,
+    family: AnyFamily | Sequence[AnyFamily] | Mapping[Any, AnyFamily] | None = None,
     propensity: str | Propensity | KnownPropensity | Density | Learner = "logit",
     outcome_model: Side | Outcome | KnownOutcome | Learner | None = None,
     estimator: Estimator | None = None,
@@ -159,7 +148,7 @@ def select(
     periods: float | str | timedelta | Sequence[float] | None = None,
     baseline: bool = True,
     regimes: Mapping[Any, Any] | None = None,
-    censoring: bool | Side | Learner = False,
+    censoring: bool | Side | Propensity | Density | Learner = False,
     stabilize: bool | Side | Density | None = None,
     truncate: float | None = None,
     folds: int | str | Splitter = DEFAULT_FOLDS,
@@ -168,6 +157,7 @@ def select(
     seed: int = 0,
     missing: Missing = "drop",
     optimizer: Optimizer | None = None,
+    imputation: str | None = None,
     keep: str | Sequence[str] | None = None,
     candidates: Sequence[str] | None = None,
     search: Search = "auto",
@@ -199,22 +189,15 @@ def select(
     >>> len(result.table), result.best.terms
     (16, ('age', 'educ', 'black'))
     """
-    analysis, plan = _planned(Request.of(locals()), frame, keep, search)
-    plan, analysis = ranking.settled(plan, analysis), analysis.trained()
-    job = job_for(analysis.model, analysis.units, analysis.method, plan.expected)
-    scorer_for = functools.partial(Scorer, fields=ranking.FIELDS, batch=plan.batch)
-    fitted, prepared = fit_what_is_shared(analysis, job, scorer_for)
-    scorer = scorer_for(prepared)
-    table, mask = ranking.run(plan, fitted, scorer)
-    if status := Status(table["status"].iloc[0]):
-        raise FitError(f"Every candidate failed. In the smallest, {failure(fitted, mask, status)}.")
-    best = formula_of(fitted, plan, mask)
-    candidate = chosen(fitted, prepared, mask, scorer.solution(mask), best)
-    if caution := negative_penalties(table["penalty"].to_numpy(), analysis.method):
-        warn(caution)
-    if unfinished := (table["status"] == Status.NOT_CONVERGED).sum():
-        warn(f"{unfinished:,} candidates are unranked: {Status.NOT_CONVERGED.message}.")
-    return Selection(table, Fit(candidate, best, table["terms"].iloc[0]), plan, fitted)
+    arguments, families = dict(locals()), inputs.families_of(family)
+    tally, each = Tally(None if families else 1), {}
+    for label, own in (families or {None: family}).items():
+        with tally.of(None):
+            each[label] = _planned(Request.of(arguments | {"family": own}), frame, keep, search)
+    tally.report()
+    if len(each) > 1:
+        inputs.check_families({label: next(iter(own.values())) for label, (own, _) in each.items()})
+    return selection_of(each)
 
 
 @spell_checked
@@ -229,7 +212,7 @@ def prepare(
     criterion: Criterion | None = None,
     target: str | Mapping[Any, float] = "ATE",
     treated: Hashable | None = None,
-    family: str | Family | None = None,
+    family: AnyFamily | None = None,
     propensity: str | Propensity | KnownPropensity | Density | Learner = "logit",
     outcome_model: Side | Outcome | KnownOutcome | Learner | None = None,
     estimator: Estimator | None = None,
@@ -248,7 +231,7 @@ def prepare(
     periods: float | str | timedelta | Sequence[float] | None = None,
     baseline: bool = True,
     regimes: Mapping[Any, Any] | None = None,
-    censoring: bool | Side | Learner = False,
+    censoring: bool | Side | Propensity | Density | Learner = False,
     stabilize: bool | Side | Density | None = None,
     truncate: float | None = None,
     folds: int | str | Splitter = DEFAULT_FOLDS,
@@ -257,6 +240,7 @@ def prepare(
     seed: int = 0,
     missing: Missing = "drop",
     optimizer: Optimizer | None = None,
+    imputation: str | None = None,
     keep: str | Sequence[str] | None = None,
     candidates: Sequence[str] | None = None,
     search: Search = "auto",
@@ -283,22 +267,24 @@ def prepare(
     >>> ready.formulas[jaxic.score(ready.model, ready.data, ready.masks).value.argmin()]
     're78 ~ treat + age'
     """
-    analysis, plan = _planned(Request.of(locals()), frame, keep, search)
-    return Prepared(analysis.trained(), plan)
+    tables, plan = _planned(_of_one_family(locals()), frame, keep, search)
+    return Prepared(inputs.trained(tables), plan, frame)
 
 
-def _read(request: Request, frame: Any) -> Analysis:
-    return Analysis.of(*building.infer(request, frame, callers_variables()))
+def _of_one_family(arguments: Mapping[str, Any]) -> Request:
+    if inputs.families_of(arguments["family"]) is not None:
+        raise InputError("Only select() ranks several families. Give one here.")
+    return Request.of(arguments)
 
 
-def _planned(request: Request, frame: Any, keep: Any, search: str) -> tuple[Analysis, Plan]:
+def _planned(request: Request, frame: Any, keep: Any, search: str) -> tuple[inputs.Tables, Plan]:
     check_choice("search", search, SEARCHES)
     if request.candidates is not None and (
         keep is not None or search not in ("auto", "exhaustive")
     ):
         raise InputError("Listed candidates are all scored as written, so omit keep and search.")
-    analysis = _read(request, frame)
+    tables = inputs.read_tables(request, frame, callers_variables())
+    first = next(iter(tables.values()))
     if request.candidates:
-        return analysis, plan_for(spaces.from_list(analysis.sample), search)
-    space = spaces.from_formula(analysis.sample, analysis.lowered.factor, keep)
-    return analysis, plan_for(space, search)
+        return tables, plan_for(spaces.from_list(first.sample), search)
+    return tables, plan_for(spaces.from_formula(first.sample, first.lowered.factor, keep), search)

@@ -3,9 +3,11 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxic._analysis.shared import FittedAnalysis
+from jaxic._designs.histories import adherence
 from jaxic._designs.weights.tables import arm_table, largest_weights
 
 
@@ -32,7 +34,9 @@ class Diagnostics:
     periods
         For a dose, a history or `Surv`, the weights in each period: their count, mean, standard
         deviation, largest value and effective sample size. With `regimes`, these are for the people
-        who still follow each regime. Those of a history are before any truncation.
+        who still follow each regime. Those of a history are before any truncation. A regime adds
+        how many were `told_to_change` their treatment, how many `changed`, and its `weight_left`:
+        the share of those at risk that its followers' weights stand for.
     """
 
     arms: pd.DataFrame
@@ -54,5 +58,15 @@ def diagnostics(analysis: FittedAnalysis) -> Diagnostics:
         largest_weights(shown.weighted, shown.arms, shown.row_labels()),
         shown.balance(),
         analysis.agreement and analysis.agreement.p_value,
-        shown.by_period and shown.by_period.table(),
+        shown.by_period and shown.by_period.table().assign(**_adherence(analysis)),
     )
+
+
+def _adherence(analysis: FittedAnalysis) -> dict[str, np.ndarray]:
+    if (followed := analysis.sample.exposed.followed) is None:
+        return {}
+    reading, chances = analysis.reading, analysis.weighted.weighting.report.chances
+    each = [adherence.told_to_change(reading, followed, k) for k in range(len(followed.labels))]
+    told, changed = map(np.concatenate, zip(*each, strict=True))
+    left = np.nan_to_num(adherence.weight_carried(reading, followed, chances).share.ravel())
+    return {"told_to_change": told, "changed": changed, "weight_left": left}

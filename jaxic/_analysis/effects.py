@@ -6,17 +6,35 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit, ndtri
+from scipy.special import expit, logit, ndtri, stdtrit
 
-from jaxic._analysis.shared import FittedAnalysis
+from jaxic._analysis.shared import Analysis
 from jaxic._base.choices import CONTRASTS
 from jaxic._base.errors import InputError, check_between, check_choice, listing, unknown, warn
 from jaxic._designs.design import Scenarios
 from jaxic._designs.measures import Measure
+from jaxic._search.pooling import Pooled
 from jaxic._tables import columns
 
 MAX_SUBGROUPS = 50
+ACROSS = "_vs_first"  # ends the name of a contrast between subgroups
 Figures = dict[str, np.ndarray]  # by column, each with the axes of the means
+
+
+class Estimate(NamedTuple):
+    """Means, or their differences on a contrast's scale."""
+
+    value: np.ndarray
+    error: np.ndarray
+    df: Any = np.inf  # of the t distribution that the interval takes
+
+
+def pooled_estimate(each: Sequence[Estimate]) -> Estimate:
+    """Over imputations, if there are several."""
+    if len(each) == 1:
+        return each[0]
+    found = Pooled.of([own.value for own in each], [own.error for own in each])
+    return Estimate(found.value, found.error, found.df)
 
 
 class Contrast(NamedTuple):
@@ -24,12 +42,15 @@ class Contrast(NamedTuple):
 
     name: str
     reference: int
+    across: bool = False  # whether each subgroup's is set against the first subgroup's
+    of_risks: bool = False  # which start from 0, where they have no ratio
 
     def gaps(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The differences from the reference on that scale, and the scale's slope at the means."""
         scaled, slope = means, np.ones_like(means)
         if self.name != "difference":
             upper = 1 if self.name == "odds_ratio" else np.inf
+            means = np.where(means == 0, np.nan, means) if self.of_risks else means
             if ((means <= 0) | (means >= upper)).any():
                 wanted = "between 0 and 1" if upper == 1 else "above 0"
                 raise InputError(
@@ -46,7 +67,8 @@ class Contrast(NamedTuple):
         return lambda change: self.against_reference(change * slope)
 
     def against_reference(self, values: np.ndarray) -> np.ndarray:
-        return values - values[..., [self.reference], :]
+        gaps = values - values[..., [self.reference], :]
+        return gaps - gaps[..., :1, :, :, :] if self.across else gaps
 
     def reported(self, difference: np.ndarray) -> np.ndarray:
         return difference if self.name == "difference" else np.exp(difference)
@@ -61,13 +83,19 @@ def checked_contrast(name: str, reference: Hashable, scenarios: Scenarios) -> Co
     return Contrast(name, scenarios.labels.index(reference))
 
 
-def critical_value(alpha: float) -> float:
-    return float(ndtri(1 - check_between("alpha", alpha, 0, 1) / 2))
+def critical_value(alpha: float, df: Any = np.inf) -> Any:
+    level = 1 - check_between("alpha", alpha, 0, 1) / 2
+    return np.where(np.isinf(df), ndtri(level), stdtrit(df, level))
 
 
-def subgroups(analysis: FittedAnalysis, by: Any) -> tuple[list[Any] | None, np.ndarray]:
-    """The subgroups' labels, and an indicator of each member's, (members, G)."""
-    reading, members = analysis.reading, analysis.weighting.member[analysis.lowered.members]
+def subgroups(
+    analysis: Analysis, by: Any, member: np.ndarray
+) -> tuple[list[Any] | None, np.ndarray]:
+    """The subgroups' labels, and an indicator of each member's, (members, G).
+
+    `member` says how much each row counts in the target population.
+    """
+    reading, members = analysis.reading, member[analysis.lowered.members]
     if by is None:
         return None, np.ones((len(members), 1))
     series = reading.column(by)
@@ -87,9 +115,7 @@ def subgroups(analysis: FittedAnalysis, by: Any) -> tuple[list[Any] | None, np.n
     return values.categories.tolist(), indicator
 
 
-def warn_of_alike_subgroups(
-    analysis: FittedAnalysis, own: np.ndarray, by: Any, gaps: np.ndarray
-) -> None:
+def warn_of_alike_subgroups(analysis: Analysis, own: np.ndarray, by: Any, gaps: np.ndarray) -> None:
     """`own` marks the formula's columns that the model has."""
     name = str(by)
     remedy = f"Add {analysis.design.regressors.treatments[0]}:{name} to the formula, and `keep` it."
@@ -105,24 +131,17 @@ def warn_of_alike_subgroups(
         )
 
 
-def mean_figures(
-    means: np.ndarray, error: np.ndarray, limits: tuple[float, float], alpha: float
-) -> Figures:
-    lower, upper = _interval(means, critical_value(alpha) * error, *limits)
-    return {"estimate": means, "std_error": error, "lower": lower, "upper": upper}
+def mean_figures(means: Estimate, limits: tuple[float, float], alpha: float) -> Figures:
+    lower, upper = _interval(means.value, critical_value(alpha, means.df) * means.error, *limits)
+    return {"estimate": means.value, "std_error": means.error, "lower": lower, "upper": upper}
 
 
 def contrast_figures(
-    contrast: Contrast,
-    means: np.ndarray,
-    error: np.ndarray,
-    limits: tuple[float, float],
-    alpha: float,
+    contrast: Contrast, gaps: Estimate, limits: tuple[float, float], alpha: float
 ) -> Figures:
-    """`error` is on the scale of the contrast's differences."""
-    gaps = contrast.gaps(means)[0]
     widest = limits[1] - limits[0] if contrast.name == "difference" else np.inf
-    scaled = mean_figures(gaps, error, (-widest, widest), alpha)
+    widest *= 1 + contrast.across
+    scaled = mean_figures(gaps, (-widest, widest), alpha)
     figures = {name: contrast.reported(part) for name, part in scaled.items()}
     rate = 1 if contrast.name == "difference" else figures["estimate"]
     return figures | {"std_error": scaled["std_error"] * rate}
@@ -183,11 +202,13 @@ def tidy(
         for g, t, c in keys
         for kind, (name, figures) in enumerate(quantities.items())
         for h, label in enumerate(labels)
-        if not (kind and h == reference)
+        if not (kind and h == reference) and (g or not name.endswith(ACROSS))
     ]
     table = pd.DataFrame(
         rows, columns=["subgroup", "time", "category", "quantity", "arm", "reference", *first]
     )
     table["reference"] = pd.Series([row[5] for row in rows], dtype=object)
     unused = {"subgroup": groups is None, "time": measure.times is None, "category": n_entries == 1}
+    if measure.followed_until is not None:
+        table["extrapolated"] = table["time"] > measure.followed_until * (1 + 1e-10)
     return table.drop(columns=[name for name, absent in unused.items() if absent])

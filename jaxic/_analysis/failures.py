@@ -81,7 +81,11 @@ def _period_without_events(analysis: FittedAnalysis) -> str | None:
     )
     if not (own and treatment.arms and reading.coding.has_a_factor_in_time):
         return None
-    events = pd.DataFrame(reading.y[:, :-1]).groupby([treatment.values, own.period]).sum()
+    events = (
+        pd.DataFrame(reading.y[:, : len(reading.response.causes)])
+        .groupby([treatment.values, own.period])
+        .sum()
+    )
     period = events.index.get_level_values(1)
     has_hazard = events.groupby(period).transform("sum") > 0
     for k, steps in enumerate(() if own.steps is None else own.steps.T):

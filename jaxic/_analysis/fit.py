@@ -1,14 +1,15 @@
 """One fitted model, with labelled estimates."""
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtr, stdtr
 
-from jaxic._analysis import effects, predictions
+from jaxic._analysis import effects, observed, predictions
+from jaxic._analysis.baseline import baseline_table
 from jaxic._analysis.diagnostics import Diagnostics, diagnostics
 from jaxic._analysis.failures import failure
 from jaxic._analysis.questions import Question
@@ -18,6 +19,7 @@ from jaxic._analysis.summaries import fit_summary
 from jaxic._base.documentation import with_options
 from jaxic._base.errors import FitError, InputError, warn
 from jaxic._base.options import OF_RESULTS
+from jaxic._base.protocols import Times, Treatments
 from jaxic._base.status import Status
 from jaxic._criteria.candidate import Score, Solution
 from jaxic._criteria.detail import detail
@@ -30,8 +32,10 @@ from jaxic._report.text import Summary
 from jaxic._runtime.precision import in_float64
 from jaxic._runtime.trees import to_numpy
 from jaxic._search.job import exact_job
+from jaxic._search.pooling import Pooled
 from jaxic._search.preparation import SharedFits, fit_shared
 from jaxic._search.score import free_matrices
+from jaxic._search.scorer import without_curvature
 from jaxic._tables.arms import ArmLabels
 
 if TYPE_CHECKING:
@@ -45,6 +49,7 @@ class Chosen(NamedTuple):
     mask: np.ndarray
     score: Score  # over all of theta
     influence: np.ndarray  # of each row or cluster, on theta
+    curvature: Any
 
 
 def chosen(
@@ -53,10 +58,12 @@ def chosen(
     mask: np.ndarray,
     solution: Solution,
     formula: str,
+    is_pooled: bool,
 ) -> Chosen:
     """Raises if it could not be fitted, and only otherwise gives the analysis's warnings."""
     job = prepared.job
-    score, *by_row = detail(prepared.problem, analysis.method, solution)
+    solution = solution if is_pooled else without_curvature(solution)
+    score, *by_row, curvature = detail(prepared.problem, analysis.method, solution)
     score, (corrected, penalty_shares) = job.narrowed_score(to_numpy(score)), job.data_rows(by_row)
     if analysis.units.cluster is not None:
         corrected = corrected[: analysis.units.cluster.max() + 1]
@@ -71,13 +78,15 @@ def chosen(
         analysis.shown,
         analysis.columns(mask),
         functools.partial(predictions.residuals, analysis, score.theta),
+        functools.partial(predictions.hazard_fault, analysis, score.theta),
         penalty_shares,
         None if is_explained else analysis.agreement,
     )
     found = checks.run(checks.OF_FITS, fitted).values()
     for caution in (*analysis.separations, *analysis.cautions, *found):
         warn(caution)
-    return Chosen(analysis, mask, score, corrected @ job.narrowed(np.asarray(solution.to_theta).T))
+    influence = corrected @ job.narrowed(np.asarray(solution.to_theta).T)
+    return Chosen(analysis, mask, score, influence, job.narrowed_matrix(to_numpy(curvature)))
 
 
 class Fit(Reporting):
@@ -105,8 +114,10 @@ class Fit(Reporting):
         The number of rows that were left out.
     """
 
+    _pooled: Pooled | None = None  # the coefficients, if they are pooled over imputations
+
     def __init__(self, candidate: Chosen, formula: str, terms: tuple[str, ...]) -> None:
-        analysis, mask, score, self._influence = candidate
+        analysis, mask, score, self._influence, _ = candidate
         super().__init__(analysis, mask)
         self._theta, mask, reading = score.theta, analysis.estimated(mask), analysis.reading
         self.formula, self.terms, self.criterion = formula, terms, analysis.method.criterion
@@ -121,8 +132,9 @@ class Fit(Reporting):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Each estimate's two-sided p-value, from the normal distribution."""
-        return 2 * ndtr(-(self.params / self.bse).abs())
+        """Each estimate's two-sided p-value, from the normal distribution or, if pooled, from t."""
+        below = -(self.params / self.bse).abs()
+        return 2 * (ndtr(below) if self._pooled is None else stdtr(self._pooled.df, below))
 
     @property
     def weights(self) -> pd.Series:
@@ -161,7 +173,7 @@ class Fit(Reporting):
         pandas.DataFrame
             The lower and upper limits, in columns 0 and 1 as statsmodels has them.
         """
-        margin = effects.critical_value(alpha) * self.bse
+        margin = self.bse * effects.critical_value(alpha, getattr(self._pooled, "df", np.inf))
         return pd.concat([self.params - margin, self.params + margin], axis=1)
 
     @with_options(OF_RESULTS)
@@ -172,10 +184,14 @@ class Fit(Reporting):
         -------
         pandas.DataFrame
             A row for each `term`, with its `estimate`, `std_error`, `lower`, `upper` and `p_value`.
+            With imputations, it has Rubin's `df` too, and the `missing_information`: the share of
+            the variance that the missing values add.
         """
         limits = self.conf_int(alpha)
         table = {"estimate": self.params, "std_error": self.bse, "lower": limits[0]}
         table |= {"upper": limits[1], "p_value": self.pvalues}
+        if (pooled := self._pooled) is not None:
+            table |= {"df": pooled.df, "missing_information": pooled.missing_information}
         return pd.DataFrame(table).rename_axis("term").reset_index()
 
     @in_float64
@@ -219,6 +235,44 @@ class Fit(Reporting):
         """
         return diagnostics(self._analysis)
 
+    def baseline_table(self, columns: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """The people of each arm, before and after weighting, as a paper's first table shows them.
+
+        In a history, the arms, the values and the weights are those of each person's first row.
+
+        Parameters
+        ----------
+        columns
+            Any columns of the data. By default, those that the confounders read.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `variable` and `statistic`: the count, which after weighting is the
+            effective one, a number's mean and SD, each level's percentage, and the share missing.
+            The other columns are each arm `before` and `after`, with the standardised differences.
+        """
+        return baseline_table(self._tables, columns)
+
+    @with_options(OF_RESULTS)
+    def kaplan_meier(
+        self, times: Times = None, *, at: Treatments = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Weighted Kaplan-Meier estimates or, with a competing event, Aalen-Johansen's.
+
+        They use no formula: each treatment's is from those who keep to it. The intervals are robust
+        ones, which treat the weights as known. For the ATE, that tends to make them too wide.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `time` and `arm`, whose `quantity` is `"survival"` or `"incidence"`. It
+            has the `estimate`, `std_error`, `lower` and `upper`, and the unweighted numbers
+            `at_risk` then and of `events` so far.
+        """
+        question = self._question("survival", times=times, at=at, alpha=alpha)
+        return observed.kaplan_meier(self._tables, question)
+
     @in_float64
     def matrices(self) -> Matrices:
         """The matrices that Baba and Ninomiya's paper names.
@@ -241,7 +295,8 @@ class Fit(Reporting):
         Summary
             It prints as text, and shows as a table in a notebook.
         """
-        return fit_summary(self._analysis, self.formula, self.score, self.to_frame(alpha), alpha)
+        table, pooled = self.to_frame(alpha), self._pooled
+        return fit_summary(self._analysis, self.formula, self.score, table, alpha, pooled)
 
     @with_options(OF_RESULTS)
     def plot_overlap(self, arm: Hashable | None = None, *, ax: "Axes | None" = None) -> Any:
@@ -261,13 +316,10 @@ class Fit(Reporting):
         shown = (
             arms.position(arm) if arm is not None else -1 if arms.treated is None else arms.treated
         )
-        values = self.propensity.iloc[:, shown].rename(f"{arms.column} = {arms.labels[shown]}")
-        return plots.overlap(
-            values,
-            self._by_row(self._analysis.shown.weighted.units.arm[:, None], [0])[0].to_numpy(),
-            arms.labels,
-            ax,
-        )
+        each = [own.shown.weighted for own in self._tables]
+        values = np.concatenate([own.weighting.report.propensity[:, shown] for own in each])
+        named = pd.Series(values, name=f"{arms.column} = {arms.labels[shown]}")
+        return plots.overlap(named, np.array([own.units.arm for own in each]), arms.labels, ax)
 
     @with_options(OF_RESULTS)
     def plot_balance(self, *, ax: "Axes | None" = None) -> Any:
@@ -281,7 +333,7 @@ class Fit(Reporting):
             The axes that were drawn on.
         """
         is_dose = self._analysis.reading.treatments[0].arms is None
-        return plots.balance(self._analysis.shown.balance(), is_dose, ax)
+        return plots.balance(self.diagnostics().balance, is_dose, ax)
 
     @with_options(OF_RESULTS)
     def plot_weights(self, *, ax: "Axes | None" = None) -> Any:
@@ -293,12 +345,20 @@ class Fit(Reporting):
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        if (by_period := self._analysis.shown.by_period) is None:
+        if self._analysis.shown.by_period is None:
             raise InputError("plot_weights() is for a dose or a history. Use plot_overlap().")
-        return curves.weights(by_period.ratios(), self._analysis.reading.coding.clock, ax)
+        each = [own.shown.by_period.ratios() for own in self._tables if own.shown.by_period]
+        ratios = {t: np.concatenate([own[t] for own in each if t in own]) for t in each[0]}
+        return curves.weights(ratios, self._analysis.reading.coding.clock, ax)
 
     def _answer(self, question: Question) -> pd.DataFrame:
-        return question.from_fit(self._theta, self._influence)
+        return question.table(self._estimates(question))
+
+    def _estimates(self, question: Question) -> dict[str, effects.Estimate]:
+        predictions.check_extrapolation(
+            self._analysis, self._theta, question.columns, question.measure
+        )
+        return question.estimates(self._theta, self._influence)
 
     def _assigned_arms(self) -> ArmLabels:
         if (arms := self._analysis.sample.exposed.arms) is None:

@@ -5,20 +5,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxic._analysis.shared import FittedAnalysis
-from jaxic._base.errors import FitError, InputError
+from jaxic._analysis.shared import Analysis, FittedAnalysis
+from jaxic._base.errors import FitError, InputError, warn
 from jaxic._designs.building import explained
+from jaxic._designs.exposures.at_entry import changes_with_time
+from jaxic._designs.histories.hazard_shapes import first_fault
+from jaxic._designs.measures import Measure
 from jaxic._formulas.table import typed_frame
 from jaxic._formulas.terms import uses
+from jaxic._likelihoods.hazard import LifetimeModel, cumulative_at
 from jaxic._likelihoods.index_model import IndexModel
 from jaxic._likelihoods.inference import with_support
 from jaxic._likelihoods.means import means_at
 from jaxic._likelihoods.totals import Totals
 from jaxic._tables import columns
+from jaxic._tables.columns import comparable
 
 
-def family_with_mean(analysis: FittedAnalysis) -> IndexModel:
-    if not analysis.reading.response.kind.has_mean:
+def family_with_mean(analysis: Analysis) -> IndexModel:
+    if not analysis.has_effects:
         raise InputError("This outcome has no one mean to derive. Give Family(..., mean=).")
     family = analysis.family
     return with_support(family, analysis.units.y) if family.integrates_mean else family
@@ -27,6 +32,8 @@ def family_with_mean(analysis: FittedAnalysis) -> IndexModel:
 def checked_means(family: IndexModel, means: np.ndarray) -> np.ndarray:
     if np.isfinite(means).all():
         return means
+    if isinstance(family, LifetimeModel):
+        raise FitError("The fitted cumulative hazard is not finite that late. Ask for less time.")
     if family.is_smooth:
         raise FitError("For some rows, the fitted model's mean leaves the outcome's range.")
     raise FitError("The family's mean could not be computed. Give Family(..., mean=).")
@@ -45,14 +52,55 @@ def residuals(analysis: FittedAnalysis, theta: np.ndarray) -> np.ndarray:
     """Each row's outcome less its mean, (rows, entries). With no plain mean, the outcome."""
     units, response = analysis.units, analysis.reading.response
     y = (units.y if units.trials is None else units.y / units.trials).reshape(len(units.y), -1)
-    if not response.kind.has_mean or analysis.family.integrates_mean:
+    if not analysis.has_effects or analysis.family.integrates_mean:
         return y
     x = units.x[np.arange(len(y)), units.arm]
+    if isinstance(family := analysis.family, LifetimeModel):
+        at = (family.predictor(theta, x, None), family.split(theta)[1])
+        return y[:, :-2] + np.subtract(*cumulative_at(family, y[:, -2:].T, *at))
     means = row_means(analysis, theta, x, units.step, units.offset)
     if isinstance(response.family, Totals):
         return y[:, :-1] - y[:, -1:] * means
     y = y if response.categories is None else y == np.arange(means.shape[1])
     return y - means if y.shape == means.shape else y
+
+
+def hazard_fault(analysis: FittedAnalysis, theta: np.ndarray, until: float = 0.0) -> str | None:
+    """For a user's `Hazard`, at the rows with extreme indices, over follow-up or `until` later."""
+    if not isinstance(family := analysis.family, LifetimeModel) or family.is_smooth:
+        return None
+    units = analysis.units
+    eta = family.predictor(theta, units.x[units.observed_weight > 0, 0], None)
+    extremes, until = eta[[*eta.argmin(0), *eta.argmax(0)]], max(until, units.y[:, -1].max())
+    if not (fault := first_fault(family, extremes, family.split(theta)[1], until)):
+        return None
+    return (
+        f"As fitted, the {family.title} {fault}, so it is no distribution there, and its loss and "
+        "curves mislead. Give it fewer parameters, or write it so that it cannot fall."
+    )
+
+
+def check_extrapolation(
+    analysis: FittedAnalysis, theta: np.ndarray, own: np.ndarray, measure: Measure
+) -> None:
+    """Warn of what a curve past the end of follow-up takes for granted."""
+    if (
+        measure.followed_until is None
+        or (last := max(measure.times or ())) <= measure.followed_until
+    ):
+        return
+    reading, regressors = analysis.reading, analysis.design.regressors
+    covariates = regressors.covariates_of(own)
+    changing = [
+        n for n in covariates if not reading.periods.is_fixed(comparable(reading.table.frame[n]))
+    ]
+    if changing or any(changes_with_time(term, reading) for term in regressors.terms_of(own)):
+        warn(
+            "Past the end of follow-up, the terms that change with time keep their last values. "
+            "Only the distribution itself goes on."
+        )
+    if not hazard_fault(analysis, theta) and (fault := hazard_fault(analysis, theta, last)):
+        warn(fault)
 
 
 def of_new_rows(

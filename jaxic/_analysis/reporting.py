@@ -28,6 +28,7 @@ class Reporting(abc.ABC):
 
     def __init__(self, analysis: FittedAnalysis, mask: np.ndarray) -> None:
         self._analysis, self._mask = analysis, mask
+        self._tables = [analysis]  # one for each imputation
 
     @abc.abstractmethod
     def _answer(self, question: Question) -> pd.DataFrame: ...
@@ -46,6 +47,7 @@ class Reporting(abc.ABC):
         *,
         reference: Hashable = None,
         by: str | None = None,
+        compare: bool = False,
         at: Treatments = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
@@ -79,7 +81,7 @@ class Reporting(abc.ABC):
         1     mean    1   6208.30
         2    ratio    1      1.36
         """
-        options = {"at": at, "reference": reference, "by": by, "alpha": alpha}
+        options = {"at": at, "reference": reference, "by": by, "compare": compare, "alpha": alpha}
         return self._answer(self._question("effects", contrast=contrast, **options))
 
     @in_float64
@@ -91,6 +93,7 @@ class Reporting(abc.ABC):
         times: Times = None,
         reference: Hashable = None,
         by: str | None = None,
+        compare: bool = False,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """The chance of no event so far under each treatment, and the contrasts of risk.
@@ -118,7 +121,7 @@ class Reporting(abc.ABC):
         2  risk_difference    1    -0.004
         3       risk_ratio    1     0.958
         """
-        options = {"at": at, "reference": reference, "by": by, "alpha": alpha}
+        options = {"at": at, "reference": reference, "by": by, "compare": compare, "alpha": alpha}
         return self._answer(self._question("survival", times=times, **options))
 
     @in_float64
@@ -130,6 +133,7 @@ class Reporting(abc.ABC):
         at: Treatments = None,
         reference: Hashable = None,
         by: str | None = None,
+        compare: bool = False,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """The mean time free of the event until a given time, and its differences.
@@ -144,7 +148,7 @@ class Reporting(abc.ABC):
             `arm`, `reference`, `estimate`, `std_error`, `lower` and `upper`, with `time`,
             `subgroup` and `category` where they apply.
         """
-        options = {"at": at, "reference": reference, "by": by, "alpha": alpha}
+        options = {"at": at, "reference": reference, "by": by, "compare": compare, "alpha": alpha}
         if pd.api.types.is_list_like(until) or until is None:
             raise InputError(f"until must be one time, not {until!r}.")
         return self._answer(self._question("restricted_mean", times=until, **options))
@@ -173,7 +177,7 @@ class Reporting(abc.ABC):
         """
         options = {"at": at, "reference": reference, "by": by, "alpha": alpha}
         question = self._question("effects", contrast=contrast, **options)
-        return figures.of_effects(self._analysis.reading, question, self._answer(question), ax)
+        return figures.of_effects(self._analysis, question, self._answer(question), ax)
 
     @in_float64
     @with_options(OF_RESULTS)
@@ -182,24 +186,23 @@ class Reporting(abc.ABC):
         at: Treatments = None,
         *,
         by: str | None = None,
+        until: Time | None = None,
         kaplan_meier: bool = False,
         alpha: float = 0.05,
         ax: "Axes | None" = None,
     ) -> Any:
         """Draw each treatment's curve from `survival`, with its interval.
 
-        With `Surv`, the numbers at risk stand under the axis.
+        With `Surv`, the numbers at risk stand under the axis. What lies past follow-up is shaded.
 
         Returns
         -------
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        times = figures.plotted_times(self._analysis.reading)
-        table = self._answer(
-            question := self._question("survival", times=times, at=at, by=by, alpha=alpha)
-        )
-        return figures.of_survival(self._analysis, question, table, kaplan_meier, ax)
+        times = figures.plotted_times(self._analysis, until)
+        question = self._question("survival", times=times, at=at, by=by, alpha=alpha)
+        return figures.of_survival(self._tables, question, self._answer(question), kaplan_meier, ax)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxic._analysis import separation
 from jaxic._analysis.agreement import Agreement, agreement, gap_and_variance
+from jaxic._base.errors import FitError
 from jaxic._base.method import Method
 from jaxic._base.protocols import Times
 from jaxic._criteria.detail import detail
@@ -23,6 +24,7 @@ from jaxic._designs.measures import Measure
 from jaxic._designs.reading.reading import Reading
 from jaxic._designs.weights.tables import Shown, Weighted
 from jaxic._formulas.names import parameter_index
+from jaxic._likelihoods.hazard import LifetimeModel
 from jaxic._likelihoods.index_model import IndexModel
 from jaxic._models.binding import BoundModel, bind
 from jaxic._search.job import Job
@@ -34,6 +36,7 @@ from jaxic._search.preparation import (
     raise_for_failure,
     with_nodes,
 )
+from jaxic._search.scorer import without_curvature
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,6 +85,10 @@ class Analysis:
     def has_the_users_rows(self) -> bool:
         return self.lowered.source is None and self.reading.follow_up is None
 
+    @property
+    def has_effects(self) -> bool:
+        return self.reading.response.kind.has_mean or self.reading.request.is_timed
+
     def columns(self, masks: np.ndarray) -> np.ndarray:
         """Of masks over theta, the part that covers the formula's columns."""
         return masks[..., self.family.n_steps :][..., : len(self.design.regressors.names)]
@@ -94,7 +101,9 @@ class Analysis:
         family, response = self.family, self.reading.response
         labels, extra = response.labels, family.extra.names[: family.n_extra]
         indices: Sequence[Any] = [None]
-        if family.indices > 1:
+        if isinstance(family, LifetimeModel):
+            indices, extra = family.labels(response.causes)
+        elif family.indices > 1:
             indices = response.causes or (labels[1:] if labels else range(family.indices))
         elif labels:
             extra = [f"cut[{a}|{b}]" for a, b in itertools.pairwise(labels[1:])]
@@ -128,35 +137,59 @@ class FittedAnalysis(Analysis):
         """Without the steps of a baseline that have no hazard."""
         return masks & np.asarray(self.family.estimable(self.constants, masks.shape[-1]))
 
+    def reported(self, theta: np.ndarray) -> np.ndarray:
+        return np.asarray(self.family.reported(theta, self.constants))  # type: ignore[arg-type]
+
     def parameter_names(self, mask: np.ndarray) -> pd.Index:
         names = self.names(functools.partial(step_label, self.reading.follow_up))
         return parameter_index([*itertools.compress(names, mask)], self.reading.coding.clock)
 
 
-def fit_what_is_shared(
-    analysis: Analysis, job: Job, then: Callable[[SharedFits], object]
-) -> tuple[FittedAnalysis, SharedFits]:
-    """`then` is given the shapes of the fits, to start on the programs that follow."""
-    method, model = analysis.method, analysis.model
-    is_checked = method.criterion == "dric"
-    if job.compiles_ahead:
-        then(shapes := anticipated(job))
-        if is_checked:
-            gap_and_variance(shapes.problem)
-        detail(shapes.problem, method, shapes.largest)
+def anticipate(
+    job: Job, then: Callable[[SharedFits], object] | None, is_sole: bool, is_pooled: bool
+) -> None:
+    """Start compiling. `then` is given the shapes of the fits, for the programs that follow.
 
-    prepared = fit_shared(job)
-    weighting = job.data_rows(prepared.weighting)
-    weighted = Weighted(analysis.units, weighting)
-    separations = separation.explained(
-        analysis.sample, analysis.lowered, prepared.nuisance, weighted
-    )
-    raise_for_failure(prepared)
+    Unless its family `is_sole`, another's candidate may be the one to need `detail`.
+    """
+    if not job.compiles_ahead:
+        return
+    shapes = anticipated(job)
+    if then is not None:
+        then(shapes)
+    if job.method.criterion == "dric":
+        gap_and_variance(shapes.problem)
+    if is_sole:
+        solution = shapes.largest if is_pooled else without_curvature(shapes.largest)
+        detail(shapes.problem, job.method, solution)
+
+
+def checked_fits(analysis: Analysis, job: Job, other: SharedFits | None) -> SharedFits:
+    """Raises if something that every candidate depends on has failed."""
+    prepared = fit_shared(job, other)
+    _separations(analysis, prepared)
+    try:
+        raise_for_failure(prepared)
+    except FitError as error:
+        error._status = int(prepared.problem.status) or int(prepared.largest.status)
+        raise
+    return prepared
+
+
+def _separations(analysis: Analysis, prepared: SharedFits) -> tuple[Weighting, list[str]]:
+    weighting = prepared.job.data_rows(prepared.weighting)
+    given = (analysis.sample, analysis.lowered, prepared.nuisance)
+    return weighting, separation.explained(*given, Weighted(analysis.units, weighting))
+
+
+def fitted_analysis(analysis: Analysis, prepared: SharedFits) -> FittedAnalysis:
+    (weighting, separations), model = _separations(analysis, prepared), analysis.model
     if limit := largest_limit(prepared):
         separations.append(f"The largest candidate cannot be fitted: {limit}.")
+    is_checked = analysis.method.criterion == "dric"
     test = agreement(gap_and_variance(prepared.problem)) if is_checked else None
     constants = np.asarray(prepared.problem.stack.objective.constants)
-    if prepared.job is not job:
+    if prepared.job.model.nodes != model.nodes:
         model = with_nodes(model, prepared.job.model.nodes)
     given = (analysis.sample, analysis.findings, analysis.lowered, model, analysis.units)
-    return FittedAnalysis(*given, weighting, constants, test, separations, limit), prepared
+    return FittedAnalysis(*given, weighting, constants, test, separations, limit)

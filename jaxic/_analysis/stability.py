@@ -16,7 +16,7 @@ from jaxic._analysis.reporting import Reporting
 from jaxic._analysis.shared import FittedAnalysis
 from jaxic._analysis.summaries import joined
 from jaxic._base.documentation import with_options
-from jaxic._base.errors import FitError, check_between, check_count, warn
+from jaxic._base.errors import FitError, InputError, check_between, check_count, warn
 from jaxic._base.memory import check_fits
 from jaxic._base.options import OF_RESULTS
 from jaxic._base.status import Status, commonest
@@ -38,34 +38,45 @@ class Bootstrap(Reporting):
     Attributes
     ----------
     models
-        Each set of `terms` that was chosen, with its `count` and `rate`, the commonest first.
+        Each set of `terms` that was chosen, with its `count` and `rate`, the commonest first. A
+        list of families adds its `family`.
     inclusion
         The share of resamples that chose each term.
     params
         A row of estimates for each resample, which is zero where a term was left out, and minus
-        infinity where a step of a baseline hazard had no events.
+        infinity where a step of a baseline hazard had no events. With a list of families, each has
+        columns of its own, which are NaN where another was chosen.
     n_failed
         The resamples in which nothing could be fitted. They are in no rate or interval.
     """
 
     def __init__(
         self,
-        analysis: FittedAnalysis,
+        each: dict[Any, tuple[FittedAnalysis, Resampled]],
         best: tuple[str, ...],
         names: list[str],
-        resampled: Resampled,
     ) -> None:
-        ok = resampled.status == Status.OK
-        super().__init__(analysis, resampled.theta[ok].any(0))
-        self._best, self._resampled = best, resampled
-        self.n_failed = int((~ok).sum())
-        chosen = Counter(tuple(itertools.compress(names, row)) for row in resampled.sets[ok])
-        self.models = pd.DataFrame(chosen.most_common(), columns=["terms", "count"])
+        values = np.array([resampled.value for _, resampled in each.values()])
+        ok, self._best, self._parts = np.isfinite(values).any(0), best, []
+        chosen, params, sets = Counter[Any](), [], []
+        for k, (label, (analysis, resampled)) in enumerate(each.items()):
+            if not len(won := np.flatnonzero(ok & (values.argmin(0) == k))):
+                continue
+            self._parts.append((analysis, resampled, won))
+            sets.append(resampled.sets[won])
+            chosen.update((label, (*itertools.compress(names, row),)) for row in sets[-1])
+            shown = analysis.estimated(np.ones(resampled.theta.shape[1], bool))
+            own = pd.DataFrame(resampled.theta[won][:, shown], won, analysis.parameter_names(shown))
+            params.append(own if label is None else own.add_prefix(f"{label}: "))
+        analysis, resampled, won = self._parts[0]
+        super().__init__(analysis, np.asarray(resampled.theta[won].any(0)))
+        self.n_failed, self._has_families = int((~ok).sum()), [*each] != [None]
+        rows = [(*key, count) for key, count in chosen.most_common()]
+        self.models = pd.DataFrame(rows, columns=["family", "terms", "count"])
+        self.models = self.models.iloc[:, 0 if self._has_families else 1 :].copy()
         self.models["rate"] = self.models["count"] / ok.sum()
-        self.inclusion = pd.Series(resampled.sets[ok].mean(0), names, name="rate")
-        shown = analysis.estimated(np.ones_like(self._mask))
-        theta = resampled.theta[ok][:, shown]
-        self.params = pd.DataFrame(theta, np.flatnonzero(ok), analysis.parameter_names(shown))
+        self.inclusion = pd.Series(np.concatenate(sets).mean(0), names, name="rate")
+        self.params = params[0] if len(params) == 1 else pd.concat(params).sort_index()
 
     @with_options(OF_RESULTS)
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -77,6 +88,11 @@ class Bootstrap(Reporting):
             Its `p_value` is twice the smaller share of estimates on one side of zero, zero
             included.
         """
+        if self._has_families:
+            raise InputError(
+                "A coefficient means another thing in each family, so it has no one interval. Use "
+                "effects(), survival() or restricted_mean()."
+            )
         draws = self.params.loc[:, self.params.any()].replace(-np.inf, np.nan)
         found = effects.percentile_figures(
             draws.to_numpy(), draws.mean().to_numpy(), check_between("alpha", alpha, 0, 1)
@@ -86,12 +102,15 @@ class Bootstrap(Reporting):
         return pd.DataFrame({"term": draws.columns.tolist(), **found, "p_value": p_values})
 
     def _answer(self, question: Question) -> pd.DataFrame:
-        analysis, resampled, indices = self._analysis, self._resampled, self.params.index
+        def draws(analysis: FittedAnalysis, resampled: Resampled, won: np.ndarray) -> np.ndarray:
+            def member_in(k: int) -> np.ndarray:
+                return resampled.population(analysis.units, analysis.weighting.member, won[k])
 
-        def member_in(k: int) -> np.ndarray:
-            return resampled.population(analysis.units, analysis.weighting.member, indices[k])
+            thetas, is_first = resampled.theta[won], analysis is self._analysis
+            own = question if is_first else question.of(analysis, analysis.columns(thetas.any(0)))
+            return own.draws(thetas, member_in)
 
-        return question.from_resamples(resampled.theta[indices], member_in)
+        return question.from_resamples(np.concatenate([draws(*part) for part in self._parts]))
 
     def summary(self, top: int = 5) -> Summary:
         """The models that were chosen most often, each term's rate, and the effects.
@@ -111,7 +130,7 @@ class Bootstrap(Reporting):
             models.assign(terms=models["terms"].map(joined)),
             self.inclusion.rename_axis("term").reset_index(),
         ]
-        if self._analysis.reading.response.kind.has_mean:
+        if self._analysis.has_effects:
             tables.append(self.effects())
         title = (
             f"Selection repeated on {len(self.params):,} resamples ({self.n_failed:,} more failed)"
@@ -137,27 +156,25 @@ class Bootstrap(Reporting):
 
 @in_float64
 def bootstrap_selection(
-    analysis: FittedAnalysis, best: tuple[str, ...], plan: Plan, n: int, seed: int
+    families: dict[Any, tuple[FittedAnalysis, Plan]], best: tuple[str, ...], n: int, seed: int
 ) -> Bootstrap:
+    """Every family has the same resamples, so each resample chooses among them all."""
     check_count("n", n, 2)
     check_count("seed", seed, 0)
-    check_fits(
-        f"n = {n:,} resamples",
-        n
-        * (
-            8 * plan.space.masks(np.zeros((1, len(plan.space.names)), bool)).shape[1]
-            + len(plan.space.names)
-            + 300
-        ),
-    )
-    excluded = functools.partial(unidentified, analysis)
-    resampled = resample(analysis.model, analysis.units, analysis.method, plan, excluded, n, seed)
-    failures = resampled.status[resampled.status != Status.OK]
-    if len(failures):
+    each = {}
+    for label, (analysis, plan) in families.items():
+        names, width = plan.space.names, len(analysis.names(lambda *_: ""))
+        size = n * len(families) * (8 * width + len(names) + 300)
+        check_fits(f"The results of n = {n:,} resamples", size)
+        excluded = functools.partial(unidentified, analysis)
+        given = (analysis.model, analysis.units, analysis.method, plan, excluded)
+        each[label] = analysis, resample(*given, n, seed)
+    statuses = np.array([resampled.status for _, resampled in each.values()])
+    if len(failures := statuses[0, statuses.all(0)]):
         cause = commonest(failures)
         found = f"{len(failures):,} of {n:,} resamples failed, most often because {cause.message}."
         found += rare_levels(analysis) if cause == Status.NO_OVERLAP else ""
         if n - len(failures) < 2:
             raise FitError(found)
         warn(f"{found} The rates and intervals are from the rest.")
-    return Bootstrap(analysis, best, plan.space.names, resampled)
+    return Bootstrap(each, best, names)

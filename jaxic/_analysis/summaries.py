@@ -8,14 +8,19 @@ from jaxic._analysis.shared import FittedAnalysis
 from jaxic._base.status import Status
 from jaxic._criteria.candidate import Score
 from jaxic._designs.histories.at_risk import BASELINE
-from jaxic._designs.reading.response import Response
 from jaxic._designs.weights.arm_options import target_in_words
-from jaxic._report.text import Summary, number, page
+from jaxic._report.text import Summary, number, page, rounded
+from jaxic._search.pooling import Pooled
 from jaxic._weighting.known import KnownPropensity
 
 
 def fit_summary(
-    analysis: FittedAnalysis, formula: str, score: Score, table: pd.DataFrame, alpha: float
+    analysis: FittedAnalysis,
+    formula: str,
+    score: Score,
+    table: pd.DataFrame,
+    alpha: float,
+    pooled: Pooled | None,
 ) -> Summary:
     method, design, units, reading = (
         analysis.method,
@@ -51,6 +56,11 @@ def fit_summary(
         *design.outcome.facts(reading),
         *analysis.lowered.facts,
     ]
+    if pooled is not None:
+        share = pooled.missing_information.max()
+        drift = f"{np.sqrt(share / (pooled.m + 1)):.2f} standard errors"
+        found = f"missing information up to {share:.0%}, Monte Carlo error up to {drift}"
+        facts.append(("Pooled", f"m = {pooled.m} imputations; {found}"))
     if (measure := analysis.measure()).name != "mean" or measure.times is not None:
         facts.append(("Effects", f"on {_measured(analysis)}"))
     p_values = ["<0.0001" if p < 1e-4 else f"{p:7.4f}" for p in table["p_value"]]
@@ -60,8 +70,12 @@ def fit_summary(
     ]
     own = {"ADRIC": method.augmented, "The leave-one-out penalty": method.leaves_one_out}
     own |= {name: True for name in (design.outcome.own_method, design.exposure.own_method) if name}
+    own["The criterion for imputations"] = pooled is not None
     notes += [f"{name} has not been peer reviewed." for name, used in own.items() if used]
-    tables = [_coefficients(reading.response, table.assign(p_value=p_values))]
+    table = table.assign(term=table["term"].map(rounded), p_value=p_values)
+    tables = [
+        _coefficients(analysis, table.drop(columns=["df", "missing_information"], errors="ignore"))
+    ]
     tables += [] if analysis.lowered.losses is None else [analysis.lowered.losses]
     return page(formula, facts, tables, notes)
 
@@ -73,8 +87,8 @@ def selection_summary(
     shown = pd.DataFrame(
         {
             "rank": np.arange(1, len(head) + 1),
+            **{name: head[name].to_numpy() for name in table.columns[:-1]},
             "terms": [joined(terms) for terms in head["terms"]],
-            **{name: head[name].to_numpy() for name in table.columns[1:-1]},
         }
     )
     failures = np.bincount(table["status"].to_numpy(int))
@@ -113,14 +127,16 @@ def _target(analysis: FittedAnalysis) -> str:
     return target_in_words(analysis.reading.request.target, analysis.sample.exposed.arms)
 
 
-def _coefficients(response: Response, table: pd.DataFrame) -> pd.DataFrame:
-    """Without any steps of a baseline, and with any ratios."""
-    if response.ratio is None:
+def _coefficients(analysis: FittedAnalysis, table: pd.DataFrame) -> pd.DataFrame:
+    """Without any steps of a baseline, and with any ratios, which only terms have."""
+    if (response := analysis.reading.response).ratio is None:
         return table
     own = table[~table["term"].str.contains(f"{BASELINE}[", regex=False)]
-    ratios = np.exp(own[["estimate", "lower", "upper"]]).rename(
-        columns={"estimate": response.ratio}
-    )
+    with np.errstate(over="ignore"):
+        ratios = np.exp(own[["estimate", "lower", "upper"]])
+    ratios = ratios.rename(columns={"estimate": response.ratio})
+    is_extra = np.arange(len(own)) >= len(own) - analysis.family.n_extra
+    ratios[is_extra | (own["term"].str.removeprefix("competing: ") == "Intercept")] = np.nan
     return pd.concat([own[["term", "estimate", "std_error"]], ratios, own["p_value"]], axis=1)
 
 

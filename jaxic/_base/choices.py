@@ -39,6 +39,7 @@ FAMILIES = (
     "ordinal",
     "multinomial",
 )
+LIFETIMES = ("exponential", "weibull", "gompertz", "lognormal", "loglogistic", "generalized_gamma")
 
 
 def is_timed(formula: object) -> bool:

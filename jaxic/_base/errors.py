@@ -1,13 +1,15 @@
 """The exception and warning classes, and the checks on option names."""
 
+import contextlib
+import contextvars
 import functools
 import inspect
 import numbers
 import re
 import sys
 import warnings
-from collections import ChainMap
-from collections.abc import Callable, Iterable, Mapping
+from collections import ChainMap, Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import zip_longest
 from pathlib import Path
 from types import FrameType
@@ -21,6 +23,7 @@ _SYNONYMS = {
     "atc": "ATU", "logit": "binomial", "logistic": "binomial", "bernoulli": "binomial",
     "normal": "gaussian", "linear": "gaussian", "negbin": "negative_binomial", "t": "student_t",
 }  # fmt: skip
+_GATHERED = contextvars.ContextVar[list[str] | None]("gathered", default=None)
 _PACKAGE = str(Path(__file__).parent.parent / "_")
 
 
@@ -34,6 +37,8 @@ class InputError(JaxicError, ValueError):
 
 class FitError(JaxicError, RuntimeError):
     """A model that the result depends on could not be fitted."""
+
+    _status = 0  # that of the candidates, if a likelihood's own failure is the cause
 
 
 class JaxicWarning(UserWarning):
@@ -54,7 +59,59 @@ def _callers_frame() -> tuple[FrameType | None, int]:
 
 def warn(message: str) -> None:
     """Warn at the caller's own line, however deep in the package the cause was found."""
-    warnings.warn(message, JaxicWarning, stacklevel=_callers_frame()[1] + 1)
+    if (gathered := _GATHERED.get()) is not None:
+        gathered.append(message)
+    else:
+        warnings.warn(message, JaxicWarning, stacklevel=_callers_frame()[1] + 1)
+
+
+def topic_of(message: str) -> str:
+    """What messages with one cause have in common: their first words, without any figure."""
+    return " ".join(re.sub(r"(?<![\w'])[-+]?\d[\d,.%e+-]*", "", message).split()[:9])
+
+
+class Tally:
+    """Warnings from `total` imputations, of which each is given once, with its count.
+
+    With no total, the parts are families that share their data, and no count is given.
+    """
+
+    def __init__(self, total: int | None = None) -> None:
+        self._total, self._found = total, dict[Any, tuple[str, set[Any]]]()
+
+    @contextlib.contextmanager
+    def of(self, label: object) -> Iterator[None]:
+        """Gather one part's warnings. An error names the imputation `label`, if there is one."""
+        if self._total == 1:
+            yield
+            return
+        try:
+            with self.muted() as gathered:
+                yield
+        except JaxicError as error:
+            if label is None:
+                raise
+            error.args = (f"In imputation {label}: {error}",)
+            raise
+        part, seen = object() if label is None else label, Counter[str]()
+        for message in gathered:
+            topic = topic_of(message), seen[topic_of(message)]
+            seen[topic[0]] += 1  # one part's messages are all distinct, however alike they start
+            self._found.setdefault(topic, (message, set()))[1].add(part)
+
+    def report(self) -> None:
+        for message, parts in self._found.values():
+            warn(message + f" (In {len(parts)} of {self._total} imputations.)" * bool(self._total))
+
+    @staticmethod
+    @contextlib.contextmanager
+    def muted() -> Iterator[list[str]]:
+        """jaxic's warnings in this thread go to the list, and no further."""
+        token = _GATHERED.set(gathered := list[str]())
+        try:
+            yield gathered
+        finally:
+            _GATHERED.reset(token)
 
 
 def callers_variables() -> Mapping[str, Any]:

@@ -23,7 +23,7 @@ formula
     or `"Surv(years, died) ~ drug"`. A formula is Python code, so never run one that you do not
     trust.
 frame
-    A pandas or Polars data frame.
+    A pandas or Polars data frame, or a list of imputations of one.
 treatment
     The column that gives each row's arm or dose. For wide data, a list of such columns in time
     order.
@@ -43,7 +43,10 @@ treated
     and True.
 family
     The outcome's distribution: a name such as `"binomial"`, or a `Family`. The default is
-    `"gaussian"`. Omit it with `Surv`.
+    `"gaussian"`. With `Surv` the default is a baseline hazard of steps, and it may be a `Hazard`,
+    or `"exponential"`, `"weibull"`, `"gompertz"`, `"lognormal"`, `"loglogistic"` or
+    `"generalized_gamma"`. `select` also takes a list, or a mapping from labels, and ranks every
+    family with every set of terms.
 propensity
     The model of the treatment: `"logit"`, `"probit"`, `"balance"` to equate the arms' means
     exactly, or `"normal"` for a dose. It may also be a `KnownPropensity`, a scikit-learn
@@ -90,7 +93,8 @@ regimes
 censoring
     Weight for outcomes that are missing or censored. True models that on the confounders and
     the treatment, and a right-hand side replaces those. In long data it is the model of
-    `dropout`. With ADRIC for a history, it may be a classifier.
+    `dropout`. Your own model is a `Propensity` over the classes lost and seen, or a `Density` of
+    being seen, whose `z` has the default columns. With ADRIC for a history, it may be a classifier.
 stabilize
     Whether the weights have a numerator, which makes them vary less. For arms at one time it is
     the arm's share of the rows, and is off by default. For a dose or a history it is on by
@@ -110,6 +114,9 @@ seed
 missing
     `"drop"` incomplete rows with a warning, or `"raise"` an error. If every nuisance model is a
     learner, `"keep"` hands them the rows that lack a confounder.
+imputation
+    The column that numbers a stack of completed tables, whose results are pooled. Number 0 is the
+    original, and is skipped, unless it lacks no more values than the others do.
 """
 
 OF_RESULTS = """
@@ -120,15 +127,20 @@ reference
     untreated arm, or the first that is listed.
 by
     A column that splits the population into subgroups, each with its own results.
+compare
+    Whether to set each subgroup's contrast against the first subgroup's too, as a difference of
+    differences or a ratio of ratios. That `quantity` ends in `"_vs_first"`.
 at
     The treatments to report, unless they are arms at one time or the fitted `regimes`. For a
     dose it is a list, by default the deciles. For a history it maps labels to a constant or to
     one value a period, by default never and always.
 times
     When to report. With `Surv` they may be any times within follow-up, and in long data any of
-    the periods. The default is the end of each period.
+    the periods. The default is the end of each period. A `Hazard` may go on past follow-up, and its
+    tables mark those rows as `extrapolated`.
 until
-    The time at which to stop counting. In long data, the last period that counts.
+    The time at which to stop. In long data, the last period that counts. With a `Hazard`, it may
+    lie past the end of follow-up.
 kaplan_meier
     With `Surv`, whether to draw the weighted Kaplan-Meier curves behind the model's. With a
     competing event they are Aalen-Johansen curves.

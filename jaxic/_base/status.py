@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     HIGH_LEVERAGE = 8
     NOT_SMOOTH = 9
     RAN_OFF = 10
+    REFUSED = 11
 
     def __str__(self) -> str:
         return self.name
@@ -70,6 +71,7 @@ _MESSAGES = {
         "its slope jumps at a kink that autodiff cannot see, so its curvature, the penalty and the "
         "standard errors would be wrong; make it smooth, as Huber's loss and Tukey's biweight are"
     ),
+    Status.REFUSED: "the sample cannot be analysed; the study's `failures` say why",
     Status.RAN_OFF: (
         "its parameters run off, or the data barely fix them, so their influence on the estimate "
         "is unknown; give it fewer parameters, or pass a scikit-learn estimator to be cross-fitted"

@@ -56,6 +56,7 @@ class Solution(NamedTuple):
     n_free: Scalar
     status: Scalar
     objective: Scalar  # its maximum, if Newton's method found it
+    curvature: Matrix | None = None  # in those coordinates, where it is wanted
 
 
 def largest_solution(problem: Problem) -> Solution:
@@ -70,6 +71,7 @@ def largest_solution(problem: Problem) -> Solution:
         n_free,
         root.status,
         root.local.value,
+        root.local.curvature,
     )
 
 
@@ -108,7 +110,15 @@ def solve(problem: Problem, mask: Vector, batch: int) -> Solution:
         n_free,
         root.status,
         root.local.value,
+        span @ root.local.curvature @ span.T,
     )
+
+
+def curvature_in_theta(problem: Problem, solution: Solution) -> Matrix:
+    """J. It means nothing along parameters that the candidate holds at zero."""
+    from_params = problem.stack.objective.basis.from_params
+    assert solution.curvature is not None
+    return from_params.T @ solution.curvature @ from_params
 
 
 def evaluate(problem: Problem, method: Method, solution: Solution, batch: int) -> Score:

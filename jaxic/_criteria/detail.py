@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxic._base.method import Method
 from jaxic._base.types import Scalar, Vector
-from jaxic._criteria.candidate import Score, Solution, assemble
+from jaxic._criteria.candidate import Score, Solution, assemble, curvature_in_theta
 from jaxic._criteria.problem import Problem
 from jaxic._criteria.rule import Shares, Totals, penalty, per_draw, shares_function
 from jaxic._criteria.stack import WeightedUnits
@@ -19,6 +19,7 @@ class Detail(NamedTuple):
     score: Score
     corrected: Array  # each draw's c_i, which `Solution.to_theta` makes its influence
     penalty_shares: Array  # each draw's
+    curvature: Array | None  # in theta, if the solution has it
 
 
 @program(1)
@@ -42,12 +43,9 @@ def detail(problem: Problem, method: Method, solution: Solution) -> Detail:
             return own._replace(held_out=jnp.zeros(0), leverage=own.too_influential)
 
         own = by_cluster(in_a_cluster, rows, units.cluster, units.n_clusters)
-        scored, corrected, scaled, influential = (
-            own.scored,
-            own.corrected,
-            own.corrected,
-            own.leverage,
-        )
+        scored, influential = own.scored, own.leverage
+        corrected = scaled = own.corrected
         parts = 2 * own.gain if method.leaves_one_out else penalty(own.slope, corrected)
     sums = Totals(scored.sum(), parts.sum(), scaled.T @ scaled, influential.sum())
-    return Detail(assemble(problem, method, solution, sums), corrected, parts)
+    curvature = None if solution.curvature is None else curvature_in_theta(problem, solution)
+    return Detail(assemble(problem, method, solution, sums), corrected, parts, curvature)

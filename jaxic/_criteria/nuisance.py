@@ -11,18 +11,19 @@ from jaxic._base.status import Status
 from jaxic._base.types import PyTree
 from jaxic._data.units import Units
 from jaxic._engine.block import NuisanceBlock, fit_block, usable_status
+from jaxic._engine.fitting import Solver
 from jaxic._likelihoods import quadrature
 from jaxic._likelihoods.protocol import AbstractOutcome
 from jaxic._models.binding import BoundModel
 from jaxic._runtime.trees import first_status
-from jaxic._weighting.protocol import NuisanceFit, Params, fitted_weights, params_of
+from jaxic._weighting.protocol import AbstractWeighting, NuisanceFit, Params, fitted_weights
 
 
 class Nuisance(NamedTuple):
     blocks: dict[str, NuisanceBlock]
     statuses: dict[str, Array]  # OK wherever the block can be used
     unnormalized: dict[str, Array]  # whether its probabilities fail to sum to one
-    start: tuple[Array, Array] | None  # theta's start values, and the likelihood's constants
+    start: tuple[Array, Array] | None  # theta's start values and the constants, if they are known
 
     @property
     def params(self) -> Params:
@@ -36,6 +37,10 @@ class Nuisance(NamedTuple):
             *(((worst == status).any(), status) for status in _REPORTED_AS_THEY_ARE),
             (worst.any(), Status.NUISANCE_FAILED),
         )
+
+    def joined(self, other: "Nuisance") -> "Nuisance":
+        blocks, statuses = self.blocks | other.blocks, self.statuses | other.statuses
+        return Nuisance(blocks, statuses, self.unnormalized | other.unnormalized, None)
 
     def without_rows(self) -> "Nuisance":
         blocks = {name: b._replace(influence=jnp.zeros(0)) for name, b in self.blocks.items()}
@@ -51,17 +56,29 @@ _REPORTED_AS_THEY_ARE = (Status.NON_FINITE, Status.NO_OVERLAP, Status.INACCURATE
 
 def fit_nuisance(model: BoundModel, units: Units) -> Nuisance:
     """Fit the models of the weights and of the outcome, and find theta's start values."""
-    fits = model.weighting.fit(units, model.solver)
-    params = params_of(fits)
-    carried = model.weighting.carried(params, units)
-    weights = fitted_weights(model.weighting, params, units, carried).inverse
-    if model.outcome is not None and (start := model.outcome.start(units)) is not None:
-        fits["outcome"] = _fit_outcome(model, model.outcome, start, units)
+    found = fit_weights(model.weighting, model.solver, units).joined(fit_outcome(model, units))
+    carried = model.weighting.carried(found.params, units)
+    weights = fitted_weights(model.weighting, found.params, units, carried).inverse
+    return found._replace(start=model.likelihood.start(units, weights))
+
+
+def fit_weights(weighting: AbstractWeighting, solver: Solver, units: Units) -> Nuisance:
+    """No likelihood enters, so several families can share the result."""
+    return _of(weighting.fit(units, solver))
+
+
+def fit_outcome(model: BoundModel, units: Units) -> Nuisance:
+    if model.outcome is None or (start := model.outcome.start(units)) is None:
+        return _of({})
+    return _of({"outcome": _fit_outcome(model, model.outcome, start, units)})
+
+
+def _of(fits: dict[str, NuisanceFit]) -> Nuisance:
     return Nuisance(
         {name: fit.block for name, fit in fits.items() if fit.block is not None},
         {name: fit.status for name, fit in fits.items()},
         {name: fit.unnormalized for name, fit in fits.items() if fit.unnormalized is not False},
-        model.likelihood.start(units, weights),
+        None,
     )
 
 

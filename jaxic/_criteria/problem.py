@@ -64,16 +64,23 @@ class Problem(Node):
 
 
 def build_stack(
-    model: BoundModel, units: Units, nuisance: Nuisance, doubly_robust: bool, augmented: bool
+    model: BoundModel,
+    units: Units,
+    nuisance: Nuisance,
+    doubly_robust: bool,
+    augmented: bool,
+    held: Vector | None = None,
 ) -> tuple[Stack, Array, bool]:
     """The stack, theta's start values, and whether the stack integrates numerically.
 
-    `augmented` says that the doubly robust objective is itself scored, as ADRIC does.
+    `augmented` says that the doubly robust objective is itself scored, as ADRIC does. Wherever
+    `held` is not NaN, it replaces the likelihood's constants.
     """
-    assert nuisance.start is not None
-    params, (start, constants) = nuisance.params, nuisance.start
+    params = nuisance.params
     carried = model.weighting.carried(params, units)
     weights = fitted_weights(model.weighting, params, units, carried)
+    start, constants = nuisance.start or model.likelihood.start(units, weights.inverse)
+    constants = constants if held is None else jnp.where(jnp.isnan(held), constants, held)
     x, shares = (units.x, weights.arms) if doubly_robust else (units.own_x, weights.inverse)
     identity = jnp.eye(start.size)
     basis = model.likelihood.basis(x, shares, units) or Basis(identity, identity)
@@ -100,9 +107,10 @@ def build_problem(
     doubly_robust: bool,
     augmented: bool,
     free: Array | None = None,
+    held: Vector | None = None,
 ) -> Problem:
     """Fit the largest candidate, and check the integrals. `free` marks what is not padding."""
-    stack, start, integrates = build_stack(model, units, nuisance, doubly_robust, augmented)
+    stack, start, integrates = build_stack(model, units, nuisance, doubly_robust, augmented, held)
     free, row = jnp.ones(start.size, bool) if free is None else free, one_row(stack.rows)
     free &= model.likelihood.estimable(stack.objective.constants, start.size)
     quadratic = paths.may_take_one_step(model) and is_quadratic(stack.unit_objective, start, row)

@@ -31,6 +31,7 @@ from jaxic._designs.exposures.doses import Dosed
 from jaxic._designs.exposures.history import History
 from jaxic._designs.exposures.regimes import Regimes
 from jaxic._designs.histories import patterns, rules
+from jaxic._designs.outcomes.lifetime import Lifetime
 from jaxic._designs.outcomes.once import Once
 from jaxic._designs.outcomes.periodic import Periodic
 from jaxic._designs.outcomes.timed import Timed
@@ -48,7 +49,7 @@ from jaxic._likelihoods.categorical import Ordinal
 from jaxic._tables import columns
 
 # Of each kind of part, a design has the first that suits it.
-OUTCOMES: list[type[OutcomePart]] = [Once, Periodic, Timed]
+OUTCOMES: list[type[OutcomePart]] = [Once, Periodic, Timed, Lifetime]
 EXPOSURES: list[type[ExposurePart]] = [Arms, Dosed, FixedAtEntry, History, Regimes]
 ESTIMATORS: list[type[EstimatorPart]] = [Sequential, Cloned, Augmented, InverseWeighted]
 
@@ -100,7 +101,8 @@ def read(design: Design, given: Any, warns: bool = True) -> tuple[Sample, checks
     """Any table under the design. Unless it `warns`, only the checks that refuse are run."""
     with explained():
         frame = _with_its_columns(design.coding.request, given)
-        reading = _with_treatments(design.outcome.read(design.coding, frame))
+        coding = design.coding._replace(scope=design.coding.scope.for_other_tables())
+        reading = _with_treatments(design.outcome.read(coding, frame))
     found = checks.run(checks.OF_READINGS, reading, warns)
     exposed = design.exposure.lower(reading)
     table = _formula_rows(reading, exposed)[0]

@@ -152,6 +152,7 @@ class Lowered(NamedTuple):
     facts: tuple[tuple[str, str], ...] = ()
     losses: pd.DataFrame | None = None  # of each learner, out of fold
     weighted: Weighted | None = None  # the weights, if they were fitted outside the criteria
+    variance: float = 1.0  # that doubly robust totals have been divided by
 
 
 class Scenarios(NamedTuple):

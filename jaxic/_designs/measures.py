@@ -40,6 +40,7 @@ class Measure(NamedTuple):
     categories: list[Any] | None = None  # the labels of the entries
     limits: tuple[float, float] | None = None  # unless they are those of the family's mean
     is_incidence: bool = False  # whether other events compete, so that 1 - risk is no survival
+    followed_until: float | None = None  # the end of follow-up, if times may pass it
 
     def until_its_last_time(self) -> "Measure":
         """Without the periods that come after that, and with their "source"."""
@@ -67,7 +68,7 @@ def values_of(
     """A measure at the design rows `x`, (periods, people, scenarios, p)."""
     step = by_period["step"][:, None, None] if "step" in by_period else None
     eta = family.predictor(theta, x, step)
-    eta = eta + _column(by_period["offset"]) if "offset" in by_period else eta
+    eta = eta + as_column(by_period["offset"]) if "offset" in by_period else eta
     return function(family, eta, family.all_extra(theta, constants), by_period, by_time)
 
 
@@ -93,7 +94,7 @@ def _risks(means: Array, period: Arrays) -> Array:
     "is_rate" if they are expected counts. Its "shown" maps the events, and then none, to entries.
     """
     hazards = period["is_event"][:, None, None] * means
-    hazards = jnp.where(_column(period["is_rate"]), -jnp.expm1(-hazards), hazards)
+    hazards = jnp.where(as_column(period["is_rate"]), -jnp.expm1(-hazards), hazards)
 
     def advance(so_far: Array, hazards: Array) -> tuple[Array, Array]:
         so_far += (1 - so_far.sum(-1, keepdims=True)) * hazards
@@ -132,9 +133,9 @@ def _along_a_curve(hazards: Array, period: Arrays, time: Arrays) -> tuple[Array,
         (zero + 1, zero, zero),
         (hazards, period["width"], period["span"]),
     )[1]
-    partly = (hazards[k], _column(time["into"]), _column(time["since"]))
+    partly = (hazards[k], as_column(time["into"]), as_column(time["since"]))
     return advance(tuple(part[k] for part in at_starts), partly)[1:]
 
 
-def _column(values: Array) -> Array:
+def as_column(values: Array) -> Array:
     return values[:, None, None, None]

@@ -8,6 +8,8 @@ from jaxic._designs.reading.columns import Columns
 from jaxic._designs.reading.reading import Reading
 from jaxic._designs.request import is_given
 from jaxic._designs.weights.ratio_models import NuisanceModel, treatment_columns
+from jaxic._weighting.classes import Propensity, on_columns
+from jaxic._weighting.factors import Density, as_propensity
 
 
 def infer_columns(reading: Reading, confounders: list[Columns]) -> Columns | None:
@@ -15,7 +17,11 @@ def infer_columns(reading: Reading, confounders: list[Columns]) -> Columns | Non
     if not is_given(reading.request.censoring) or reading.request.has_periods:
         return None
     if reading.observed.all():
-        warn("No outcome is missing, so no censoring model is fitted.")
+        warn(
+            "No outcome is missing, so no censoring model is fitted: censoring= weights nothing."
+            + " For a time to an event, write Surv(time, event), with family=jaxic.Hazard(...)."
+            * (reading.y.ndim > 1)
+        )
         return None
     if (terms := reading.parsed.censoring) is not None:
         return Columns.independent(terms, reading, "the censoring model")
@@ -33,8 +39,12 @@ def with_model(exposed: Exposed, own: Columns | None, confounders: list[Columns]
         return exposed
     matrix = own.at(reading, _later(reading, confounders))
     described = NuisanceModel("censoring", f"Whether {reading.response.name!r} is missing", matrix)
+    model: Any = "logit"
+    if isinstance(given := reading.request.censoring, Propensity | Density):
+        model = on_columns(as_propensity(given), matrix.names)
+        described = described._replace(matrix=None)
     return exposed._replace(
-        options=exposed.options | {"censoring": "logit"},
+        options=exposed.options | {"censoring": model},
         arrays=exposed.arrays | {"observed": reading.observed, "censoring_z": matrix.values},
         nuisance_models=[*exposed.nuisance_models, described],
     )

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxic._base.errors import InputError
 from jaxic._likelihoods.family import Family
+from jaxic._likelihoods.hazard import Hazard
 from jaxic._likelihoods.known import KnownOutcome
 from jaxic._likelihoods.outcome import Outcome
 from jaxic._runtime.trees import Node
@@ -28,11 +29,12 @@ _TAKEN: dict[str, tuple[tuple[type, ...], bool, str]] = {
     ),
     "stabilize": ((Density,), False, "True, False, a right-hand side or a Density"),
     "censoring": (
-        (),
+        (Propensity, Density),
         True,
-        "True, False, a right-hand side or, for ADRIC in a history, a classifier",
+        "True, False, a right-hand side, a Propensity, a Density or, for ADRIC in a history, a "
+        "classifier",
     ),
-    "family": ((Family,), False, "a name or a Family such as jaxic.Gaussian()"),
+    "family": ((Family, Hazard), False, "a name, a Hazard, or a Family such as jaxic.Gaussian()"),
 }
 
 
@@ -56,7 +58,7 @@ def check_model_options(options: Mapping[str, Any]) -> None:
         elif isinstance(given, classes) or (takes_a_learner and is_learner(given)):
             continue
         is_switch = name == "outcome_model" and isinstance(given, int | np.bool_) and given
-        is_model = isinstance(given, Node | type) or is_learner(given) or callable(given)
+        is_model = isinstance(given, Node | Hazard | type) or is_learner(given) or callable(given)
         if is_switch or (is_model and name != "optimizer"):
             kind = getattr(given, "__name__", type(given).__name__)
             raise InputError(f"{name} takes {wanted}, so it cannot use this {kind}.")

@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxic._base.choices import MISSING, OUTCOME_KINDS, PATTERNS, is_timed
+from jaxic._base.choices import LIFETIMES, MISSING, OUTCOME_KINDS, PATTERNS, is_timed
 from jaxic._base.errors import InputError, check_choice, check_count
 from jaxic._base.method import Method, checked_method
 from jaxic._designs.model_options import check_model_options, is_learner
+from jaxic._likelihoods.distributions import HAZARDS
+from jaxic._likelihoods.hazard import Hazard
 from jaxic._likelihoods.known import KnownOutcome
 from jaxic._models.model import check_learners
+from jaxic._runtime.trees import Node
 from jaxic._tables.columns import is_name
 from jaxic._weighting.factors import Density
 from jaxic._weighting.known import KnownPropensity
@@ -58,6 +61,7 @@ class Request:
     seed: int
     missing: str
     optimizer: Any
+    imputation: str | None = None
     candidates: Sequence[str] | None = None
 
     @classmethod
@@ -74,6 +78,8 @@ class Request:
         if given["features"] is not None:
             given["features"] = _names(given["features"], "features")
         given |= {r: _name(given[r], r) for r in _COLUMN_ROLES if given[r] is not None}
+        if given.get("imputation") is not None:
+            given["imputation"] = _name(given["imputation"], "imputation")
         if isinstance(treatment := given["treatment"], list | tuple):
             given["treatment"] = tuple(_name(name, "treatment") for name in treatment)
         else:
@@ -83,6 +89,18 @@ class Request:
     @property
     def is_timed(self) -> bool:
         return is_timed(self.formula)
+
+    @property
+    def hazard(self) -> Hazard | None:
+        """The family, if it is a distribution of a lifetime."""
+        if isinstance(self.family, str) and self.family in LIFETIMES:
+            return HAZARDS[self.family]
+        return self.family if isinstance(self.family, Hazard) else None
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether a hazard is constant within periods."""
+        return self.is_timed and self.hazard is None
 
     @property
     def follows_regimes(self) -> bool:
@@ -132,11 +150,8 @@ class Request:
             is_learner(part) or isinstance(part, KnownPropensity | KnownOutcome) for part in given
         ]
         by_default = self.dropout is not None and not is_given(self.censoring)
-        return (
-            bool(self.learners)
-            and all(known)
-            and not (_is_switched_on(self.censoring) or by_default)
-        )
+        reads_them = _is_switched_on(self.censoring) or isinstance(self.censoring, Node)
+        return bool(self.learners) and all(known) and not (reads_them or by_default)
 
     @property
     def role_columns(self) -> list[str]:

@@ -92,7 +92,7 @@ def within(values: np.ndarray, group: np.ndarray) -> np.ndarray:
     """The `triangle` of what varies within groups. Rows whose `group` is -1 are left out."""
     is_used, counts = group >= 0, np.bincount(group + 1)
     means = np.array([np.bincount(group + 1, part) for part in values.T]).reshape(-1, len(counts)).T
-    means /= np.maximum(counts, 1)[:, None]
+    means = means / np.maximum(counts, 1)[:, None]
     blocks = (slice(start, start + _BLOCK_ROWS) for start in range(0, len(values), _BLOCK_ROWS))
     left = triangle(
         np.vstack([triangle(values[own] - means[group[own] + 1], is_used[own]) for own in blocks])

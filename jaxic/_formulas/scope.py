@@ -78,10 +78,21 @@ class Scope:
         self.columns, self.caller, self.running = list(columns), caller or {}, running
         self.codes, self._in_r = codes or {}, _IN_R_FOR_A_TIME if is_timed else _IN_R
         self.variables: dict[str, Any] = {}
+        self._extends = False
         self._known = frozenset(self.columns)
 
     def close(self) -> None:
         self.caller = dict.fromkeys(self.variables)
+
+    @property
+    def remembered(self) -> dict[str, Any]:
+        return {name: _value(held) for name, held in self.variables.items()}
+
+    def for_other_tables(self) -> "Scope":
+        """A copy in which `bs` goes on past the first table's range, with the same knots."""
+        scope = copy.copy(self)
+        scope._extends = True
+        return scope
 
     def starting_from(self, untreated: pd.Series, counts_periods: bool) -> "Scope":
         """A copy in which `lag` and `cum` know the treatment before anybody's first row."""
@@ -105,11 +116,11 @@ class Scope:
     def resolved(self, code: str) -> str:
         """`code` with aliases for the caller's variables, and for functions that a column hides."""
         tree = ast.parse(code, mode="eval")
-        calls = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
-        for function in calls:
+        functions = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
+        for function in functions:
             self._refuse_r_spelling(ast.unparse(function))
         for node in free_names(tree):
-            name, is_called = node.id, node in calls
+            name, is_called = node.id, node in functions
             is_known = name in TRANSFORMS or (self.running is not None and name == "cum")
             if (name in self._known and not is_called) or name.startswith(COLUMN):
                 continue
@@ -132,7 +143,7 @@ class Scope:
         `person` says whose each row is, in long data.
         """
         variables = {VARIABLE + name: _value(held) for name, held in self.variables.items()}
-        own = _CORRECTED | variables
+        own = _CORRECTED | ({"bs": _extended} if self._extends else {}) | variables
         if self.running is not None and person is not None:
             own |= self.running.functions(person, ChainMap(own, TRANSFORMS))
         functions = ChainMap(own, TRANSFORMS, vars(builtins))
@@ -182,6 +193,11 @@ def _beside_an_intercept(spline: Any) -> Any:
         return FactorValues(values, spans_intercept=True, drop_field=1)
 
     return transform
+
+
+@stateful_transform
+def _extended(*args: Any, _state: Any = None, **kwargs: Any) -> Any:
+    return TRANSFORMS["bs"](*args, _state=_state, **{"extrapolation": "extend"} | kwargs)
 
 
 _CORRECTED = {

@@ -148,3 +148,9 @@ def written(terms: Sequence[Term]) -> str:
 
     parts = [":".join(map(quoted, term.factors)) for term in terms if term != INTERCEPT]
     return " + ".join(parts or ["1"] if INTERCEPT in terms else ["0", *parts])
+
+
+def learns_from_its_rows(terms: Sequence[Term]) -> bool:
+    """Whether any of them may hold knots or a centre, as any function but a few plain ones may."""
+    names = {called(call) for call in calls(terms) if isinstance(call.func, ast.Name)}
+    return bool(names - {"C", "I", "Q", "lag", "cum", "log", "exp", "abs", "Treatment"})

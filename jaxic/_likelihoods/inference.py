@@ -75,6 +75,30 @@ def with_support(family: IndexModel, y: np.ndarray | Array | None) -> IndexModel
     raise _unknown(family, "has total probability one on no usual support that fits the data")
 
 
+def lacks_mass_one(family: IndexModel, y: np.ndarray, trials: np.ndarray | None) -> bool:
+    """Whether a user's density may leave out a constant, even one that no fit would miss."""
+    if trials is not None:
+        counts = np.arange(trials.max() + 1)
+        return not np.allclose(np.exp(_with_trials(family, counts, counts[-1])).sum(1), 1)
+    if y.ndim > 1:
+        return True
+    survey = to_numpy(_surveyed(_CONTINUOUS, family, probes := _probes(family.log_f, y)))
+    with np.errstate(all="ignore"):
+        if survey.normal is not None:  # it may be far too narrow or too wide for the nodes
+            is_whole = np.allclose(survey.normal[:, 1], 0, atol=1e-9)
+            survey = survey if is_whole else survey._replace(normal=None)
+        return not any(own.contains(y).all() for own in _with_mass_one(family, survey, probes, y))
+
+
+@program()
+def _with_trials(family: IndexModel, counts: Array, trials: Array) -> Array:
+    def at(eta: Array, y: Array) -> Array:
+        spread = eta if family.indices == 1 else eta * np.linspace(1, 0.5, family.indices)
+        return family.log_density(y, spread, jnp.array(family.extra.init), trials)
+
+    return jax.vmap(jax.vmap(at, (None, 0)), (0, None))(jnp.asarray(_INDICES), counts)
+
+
 def _with_mass_one(
     family: IndexModel, survey: _Survey, probes: np.ndarray, y: np.ndarray | Array | None
 ) -> Iterator[Support]:
@@ -118,7 +142,7 @@ def _with_tails(masses: np.ndarray) -> np.ndarray:
     return masses.sum(1) + np.where((ends > 0) & (rates > 0), ends / rates, 0.0).sum(1)
 
 
-def _probes(log_f: Traced, y: np.ndarray | Array | None) -> np.ndarray:
+def _probes(log_f: Any, y: np.ndarray | Array | None) -> np.ndarray:
     """Where a point mass could be: the commonest outcomes, and the numbers in the function."""
     values = [0.0, 1.0]
     if y is not None:

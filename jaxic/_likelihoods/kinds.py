@@ -64,7 +64,7 @@ class FamilyKind:
         if self.family.traits.mean_range or self.family.is_smooth:
             return self.family.traits.mean_range or (-math.inf, math.inf)
         support = None if self._has_trials else self.support
-        if self._n_entries > 1 and self.n_categories:
+        if self.n_entries > 1 and self.n_categories:
             return 0.0, 1.0
         if isinstance(support, Counts):
             return 0.0, math.inf
@@ -96,7 +96,7 @@ class FamilyKind:
     @functools.cached_property
     def n_categories(self) -> int | None:
         """How many there are, if the mean holds the chance of each code 0, 1, 2, ..."""
-        count, y = self._n_entries, self._y
+        count, y = self.n_entries, self._y
         if count < 2 or not self._is_plain or not np.isin(y, np.arange(count)).all():
             return None
         return count if np.allclose(self._means(_INDICES).sum(1), 1) else None
@@ -121,7 +121,7 @@ class FamilyKind:
         return self._y.ndim == 1 and not self._has_trials
 
     @property
-    def _n_entries(self) -> int:
+    def n_entries(self) -> int:
         family = self.family
         if family.mean_function is None or family.is_smooth:
             return 1

@@ -41,7 +41,7 @@ class KnownOutcome(ModelPart):
 
 class KnownMeans(AbstractOutcome):
     _traced = ("means",)
-    ignores_zero_columns = is_smooth = True
+    ignores_zero_columns = is_smooth = is_known = True
     has_masses_of_its_density = False
 
     def __init__(self, means: Any) -> None:

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 
-from jaxic._base.choices import FAMILIES
+from jaxic._base.choices import FAMILIES, LIFETIMES
 from jaxic._base.errors import InputError, check_choice
 from jaxic._likelihoods import families
 from jaxic._likelihoods.binary import Binomial, LogitNormal
 from jaxic._likelihoods.categorical import Multinomial, Ordinal
 from jaxic._likelihoods.family import Family
+from jaxic._likelihoods.hazard import Hazard, needs_surv
 
 # These need the number of categories, which `fit` and `select` read from the outcome.
 CATEGORICAL: dict[str, Callable[[int], Family]] = {"ordinal": Ordinal, "multinomial": Multinomial}
@@ -30,6 +31,8 @@ _BY_NAME: dict[str, Callable[[], Family]] = {
 def as_family(family: str | Family) -> Family:
     if isinstance(family, Family):
         return family
+    if isinstance(family, Hazard) or (isinstance(family, str) and family in LIFETIMES):
+        raise needs_surv(getattr(family, "name", str(family)))
     if not isinstance(family, str):
         raise InputError(
             f"family must be a name or a Family such as jaxic.Gaussian(), not {family!r}."

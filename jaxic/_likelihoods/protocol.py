@@ -145,6 +145,7 @@ class AbstractOutcome(Node, abc.ABC):
     # Whether it may be handed a design with further columns of zeros.
     ignores_zero_columns = False
     is_smooth = False
+    is_known = False  # whether it has nothing to fit
     # False if it has `exact_nodes`, whose masses are not its density there.
     has_masses_of_its_density = True
     # The expected loss in closed form, of (theta, beta, x, z, arm), if the user gave it.

@@ -8,6 +8,7 @@ from jaxic._base.errors import InputError, check_between, check_choice
 from jaxic._base.method import Method, checked_method
 from jaxic._engine.optimizers import check_optimizer
 from jaxic._likelihoods.family import Family
+from jaxic._likelihoods.hazard import Hazard, needs_surv
 from jaxic._likelihoods.known import KnownOutcome
 from jaxic._likelihoods.likelihood import Likelihood
 from jaxic._likelihoods.outcome import Outcome
@@ -61,6 +62,8 @@ class Model(Node):
     _traced = ("likelihood", "propensity", "outcome", "target", "censoring", "stabilize")
 
     def __post_init__(self) -> None:
+        if isinstance(self.likelihood, Hazard):
+            raise needs_surv(self.likelihood.name)
         if not isinstance(self.likelihood, Likelihood | Family):
             raise InputError(
                 f"likelihood must be a jaxic.Likelihood or a jaxic.Family, not {self.likelihood!r}."

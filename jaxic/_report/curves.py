@@ -1,14 +1,25 @@
 """Figures over time or over a dose."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from jaxic._base.errors import InputError
 from jaxic._base.optional import require
-from jaxic._report.style import BLUE, GREY, PALETTE, add_legend, axes_for, in_legend, plain, shown
+from jaxic._report.style import (
+    BLUE,
+    GREY,
+    PALETTE,
+    add_legend,
+    axes_for,
+    colour_of,
+    in_legend,
+    plain,
+    shown,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,12 +45,15 @@ def bands(
     ax = axes_for(ax, 6.0, 3.8)
     keys = [key for key in ("subgroup", "time", "category", "arm") if key in table and key != along]
     parts = list(table.groupby(keys, sort=False)) if keys else [((), table)]
-    looks = zip(itertools.cycle(PALETTE), itertools.cycle(_STYLES))
+    looks: Iterator[tuple[str, str]] = zip(itertools.cycle(PALETTE), itertools.cycle(_STYLES))
+    if keys == ["subgroup", "arm"]:  # a treatment keeps its colour in every subgroup
+        cells = itertools.product(range(table["subgroup"].nunique()), range(table["arm"].nunique()))
+        looks = ((colour_of(h), _STYLES[g % len(_STYLES)]) for g, h in cells)
     for (values, part), (colour, style) in zip(parts, looks, strict=False):
         part = part.sort_values(along) if along == "arm" else part
         pairs = zip(map(names.get, keys), values, strict=True)
         label = in_legend(
-            ", ".join(f"{name} = " * bool(name) + _short(value) for name, value in pairs)
+            ", ".join(f"{name} = " * bool(name) + short(value) for name, value in pairs)
         )
         x, marker = list(part[along]), "o" if len(part) <= _MARKED_POINTS else ""
         band = {"color": colour, "alpha": 0.15, "linewidth": 0, "step": "post" if steps else None}
@@ -56,6 +70,46 @@ def bands(
     if keys:
         add_legend(ax)
     return ax
+
+
+def shade_beyond(ax: "Axes", end: float | None) -> None:
+    """Mark whatever is drawn past the `end` of follow-up."""
+    if end is not None and (last := ax.dataLim.intervalx[1]) > end * (1 + 1e-10):
+        ax.axvspan(end, last, color="#f0f0f0", linewidth=0, zorder=0)
+        where = ("data", "axes fraction")
+        style: dict[str, Any] = {"ha": "right", "va": "top", "fontsize": 8, "color": GREY}
+        ax.annotate("extrapolated", (last, 1), (-4, -4), where, "offset points", **style)
+
+
+def panels(ax: Any, count: int) -> np.ndarray:
+    if ax is None:
+        across, down = min(count, 3), -(-count // 3)
+        size, options = (3.4 * across + 1.9, 3.3 * down), {"sharey": True, "layout": "constrained"}
+        ax = require("matplotlib.pyplot", "Plotting").subplots(
+            down, across, figsize=size, **options
+        )[1]
+        for spare in np.ravel(ax)[count:]:
+            spare.remove()
+        ax = np.ravel(ax)[:count]
+    if np.size(ax) != count:
+        raise InputError(f"This plot draws on {count} axes, as from plt.subplots(1, {count}).")
+    return np.array([axes_for(own, 0, 0) for own in np.ravel(ax)])
+
+
+def lines(
+    ax: "Axes", x: Sequence[Any], each: Mapping[Any, Any], along: Any, name: str | None, title: Any
+) -> None:
+    """One panel, with a plain curve for each label."""
+    for k, (label, y) in enumerate(each.items()):
+        ax.plot(x, y, _STYLES[k % len(_STYLES)], color=colour_of(k), label=in_legend(label))
+    ax.set_xlabel(shown(along, 60))
+    ax.set_title(shown(f"{name} = " * bool(name) + short(title)), fontsize=10)
+
+
+def label_panels(axes: np.ndarray, y_label: str) -> None:
+    axes[0].set_ylabel(y_label)
+    last = axes[min(len(axes), 3) - 1]
+    last.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
 
 
 def weights(by_period: dict[Any, np.ndarray], time: str | None, ax: "Axes | None") -> Any:
@@ -86,7 +140,7 @@ def weights(by_period: dict[Any, np.ndarray], time: str | None, ax: "Axes | None
     return ax
 
 
-def _short(value: Any) -> str:
+def short(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else plain(value)
 
 

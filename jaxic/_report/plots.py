@@ -1,6 +1,6 @@
 """Figures from labelled tables. Each function draws on `ax`, or a new figure, and returns it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -39,6 +39,12 @@ def _rows(ax: "Axes | None", names: Iterable[Any], width: float = 4.2) -> Any:
 
 def ranking(table: pd.DataFrame, terms: Sequence[str], criterion: str, ax: Any) -> Any:
     """Candidates run from the best, at the left. Returns three axes: value, its parts, terms."""
+    if "family" in table:  # each family is a further row of the chart
+        named = [f"family: {plain(label)}" for label in table["family"]]
+        table = table.assign(
+            terms=[(k, *own) for k, own in zip(named, table["terms"], strict=True)]
+        )
+        terms = [*dict.fromkeys(named), *terms]
     labels = [shown(term) for term in terms]
     lines = max((label.count("\n") for label in labels), default=0) + 1
     longest = max((len(line) for label in labels for line in label.splitlines()), default=0)
@@ -72,15 +78,18 @@ def ranking(table: pd.DataFrame, terms: Sequence[str], criterion: str, ax: Any) 
     return ax
 
 
-def overlap(propensity: pd.Series, arm: pd.Series, labels: Sequence[Any], ax: "Axes | None") -> Any:
+def overlap(
+    propensity: pd.Series, arm: np.ndarray, labels: Sequence[Any], ax: "Axes | None"
+) -> Any:
+    """`arm` has a row for each imputation, and `propensity` one of them after another."""
     ax = axes_for(ax, 6.0, 3.6)
     edges = np.histogram_bin_edges(propensity, 30, (0, 1) if np.ptp(propensity) < 1e-6 else None)
     for position, label in enumerate(labels):
-        values = propensity[np.asarray(arm) == position]
+        values = propensity[arm.ravel() == position]
         shares = np.histogram(values, edges)[0] / len(values)
         colour = PALETTE[position % len(PALETTE)]
         ax.stairs(shares, edges, fill=True, color=colour, alpha=0.2)
-        name = f"{in_legend(label)} (n = {len(values):,})"
+        name = f"{in_legend(label)} (n = {len(values) / len(arm):,.0f})"
         ax.stairs(shares, edges, color=colour, linewidth=1.4, label=name)
     ax.set_xlabel(f"Propensity of {shown(propensity.name, 60)}")
     ax.set_ylabel("Share of the arm")
@@ -110,13 +119,20 @@ def balance(table: pd.DataFrame, is_dose: bool, ax: "Axes | None") -> Any:
 
 
 def effects(
-    table: pd.DataFrame, outcome: str, by: str | None, level: float, ax: "Axes | None"
+    table: pd.DataFrame,
+    outcome: str,
+    by: str | None,
+    counts: Mapping[Any, float],
+    level: float,
+    ax: "Axes | None",
 ) -> Any:
+    """`counts` has the people of each subgroup, or of all under the label None."""
     table = table[table["quantity"] != "mean"]
     names = [
         (f"{by} = {plain(row.subgroup)}: " if by else "")
         + (f"{plain(row.category)}: " if "category" in table else "")
         + f"{plain(row.arm)} vs {plain(row.reference)}"
+        + f" (n\u00a0=\u00a0{counts[row.subgroup if by else None]:,.0f})"
         for row in table.itertuples()
     ]
     ax, quantity = _rows(ax, names), table["quantity"].iloc[0]
@@ -134,6 +150,9 @@ def effects(
             ax.xaxis.set_major_locator(
                 ticker.LogLocator(subs=(1, 2, 5) if high / low < 200 else (1,))
             )
+        ticks = [t for t in ax.get_xticks() if low <= t <= high]
+        apart = np.log(high / low) / 12
+        ax.set_xticks(sorted([1, *(t for t in ticks if abs(np.log(t)) > apart)]))
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_locator(ticker.NullLocator())
     title = quantity.replace("_", " ").capitalize()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import math
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
@@ -41,6 +42,11 @@ def number(value: float) -> str:
         return f"{value:.3e}"
     digits = 1 + math.floor(math.log10(abs(value))) if value else 1
     return f"{value:.{max(1, min(5 - digits, 4 if digits >= 0 else 3 - digits))}f}"
+
+
+def rounded(name: str) -> str:
+    """A term, with any level that is a long number cut to four figures."""
+    return re.sub(r"(?<=[\[.])-?\d+\.\d{5,}(?=\])", lambda own: f"{float(own[0]):.4g}", name)
 
 
 def cell(value: Any) -> str:

@@ -1,7 +1,7 @@
 """A model and its data as the compiled programs take them: padded, unless the job is long."""
 
 import dataclasses
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ from jaxic._base.method import Method
 from jaxic._criteria import paths
 from jaxic._criteria.candidate import Score
 from jaxic._data.units import Room, Units
+from jaxic._likelihoods.index_model import IndexModel
 from jaxic._likelihoods.protocol import Degrees
 from jaxic._models.binding import BoundModel
 from jaxic._runtime import padding
@@ -36,6 +37,15 @@ class Job:
     n_rows: int  # of data, without the padding
     free: np.ndarray | None  # the entries of theta that are not padding, if any may be
     work: Work  # at the sizes that run
+    constants: np.ndarray | None = None  # of a family that shares some, in place of the data's own
+
+    @property
+    def held(self) -> np.ndarray | None:
+        """Those constants, or NaN, so that one program serves with them and without."""
+        family = self.model.likelihood
+        if not (isinstance(family, IndexModel) and family.traits.shares_extra):
+            return None
+        return np.full(len(family.extra.init), np.nan) if self.constants is None else self.constants
 
     @property
     def padded(self) -> bool:
@@ -69,11 +79,13 @@ class Job:
         """An array with theta along its last axis, without the padded columns."""
         return theta if self.free is None or theta is None else np.asarray(theta)[..., self.free]  # type: ignore[return-value]
 
+    def narrowed_matrix(self, matrix: Any) -> Any:
+        if self.free is None or matrix is None:
+            return matrix
+        return self.narrowed(np.asarray(matrix)[..., self.free, :])
+
     def narrowed_score(self, score: Score) -> Score:
-        if self.free is None:
-            return score
-        cov = None if score.cov is None else score.cov[..., self.free, :]
-        return score._replace(theta=self.narrowed(score.theta), cov=self.narrowed(cov))
+        return score._replace(theta=self.narrowed(score.theta), cov=self.narrowed_matrix(score.cov))
 
     def data_rows(self, rows: T) -> T:
         """A tree of per-row arrays, in NumPy and without the padded rows."""
@@ -109,12 +121,16 @@ def job_for(
         # Columns of zeros change no regression's fitted values.
         x, z = map(padding.with_columns, (units.x, units.outcome_z), (sizes.design, sizes.outcome))
         model, units = model._replace(weighting=weighting), units._replace(x=x, outcome_z=z)
-    present = np.arange(sizes.rows) < n
-    units = padding.with_rows(units, sizes.rows)
-    units = units._replace(weight=units.weight * present, present=padding.Present(present))
-    if units.order is not None:
-        units = units._replace(order=np.where(present, units.order, np.arange(sizes.rows)))
+    units = with_padded_rows(units, sizes.rows)
     return Job(model, jax.device_put(units), method, n, free, _work(model, units, method, _MANY, 1))
+
+
+def with_padded_rows(units: Units, size: int) -> Units:
+    present, units = np.arange(size) < len(units.y), padding.with_rows(units, size)
+    order = None if units.order is None else np.where(present, units.order, np.arange(size))
+    return units._replace(
+        weight=units.weight * present, present=padding.Present(present), order=order
+    )
 
 
 def is_tabulated(model: BoundModel, units: Units, method: Method, candidates: int) -> bool:

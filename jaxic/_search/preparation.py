@@ -2,18 +2,20 @@
 
 import dataclasses
 import math
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
 from jaxic._base.errors import FitError, InputError, warn
 from jaxic._base.status import Status
 from jaxic._base.types import Vector
 from jaxic._criteria.candidate import Solution, largest_solution
-from jaxic._criteria.nuisance import Nuisance, fit_nuisance
+from jaxic._criteria.nuisance import Nuisance, fit_outcome, fit_weights
 from jaxic._criteria.problem import Problem, build_problem
 from jaxic._criteria.weighting import Weighting, weighting_of
 from jaxic._data.units import Units
+from jaxic._likelihoods.hazard import LifetimeModel
 from jaxic._likelihoods.index_model import IndexModel
 from jaxic._likelihoods.limits import shape_at_its_limit
 from jaxic._likelihoods.quadrature import TOLERANCE
@@ -24,7 +26,7 @@ from jaxic._runtime.functions import WHAT_Z_HOLDS, describe
 from jaxic._runtime.trees import shapes_of
 from jaxic._search.job import Job
 
-compiled_nuisance = program()(fit_nuisance)
+_fit_weights, _fit_outcome = program(1)(fit_weights), program()(fit_outcome)
 
 _MAX_NODES = 4096
 _MAX_NODE_VALUES = 2**25
@@ -51,45 +53,55 @@ def _bare_problem(
     doubly_robust: bool,
     augmented: bool,
     free: Vector | None,
+    held: Vector | None,
 ) -> tuple[Problem, Solution, Weighting]:
     """`build_problem`, without the parts that the caller has already."""
-    problem = build_problem(model, units, nuisance, doubly_robust, augmented, free)
+    problem = build_problem(model, units, nuisance, doubly_robust, augmented, free, held)
     bare = problem.with_parts(None, None, None)
     return bare, largest_solution(problem), weighting_of(problem.stack)
 
 
+def _nuisance(model: BoundModel, units: Units, weights: Nuisance | None = None) -> Nuisance:
+    weights = weights or _fit_weights(model.weighting, model.solver, units)
+    is_fitted = model.outcome is not None and not model.outcome.is_known
+    return weights.joined(_fit_outcome(model, units)) if is_fitted else weights
+
+
 def _prepared(job: Job, nuisance: Nuisance) -> SharedFits:
     kind = (job.method.doubly_robust, job.method.augmented)
-    problem, *rest = _bare_problem(job.model, job.units, nuisance, *kind, job.free)
+    problem, *rest = _bare_problem(job.model, job.units, nuisance, *kind, job.free, job.held)
     influence = {name: nuisance.blocks[name].influence for name in problem.stack.nuisance.blocks}
     return SharedFits(job, nuisance, problem.with_parts(job.model, job.units, influence), *rest)
 
 
 def anticipated(job: Job) -> SharedFits:
     """The shapes of `fit_shared(job)`. Its programs start compiling, and are not waited for."""
-    return _prepared(job, compiled_nuisance(job.model, shapes_of(job.units)))
+    return _prepared(job, _nuisance(job.model, shapes_of(job.units)))
 
 
-def fit_shared(job: Job) -> SharedFits:
-    """The nuisance fits and the largest candidate, with more quadrature nodes if need be."""
-    found, earlier = _with_rescue(job), None
+def fit_shared(job: Job, other: SharedFits | None = None) -> SharedFits:
+    """The nuisance fits and the largest candidate, with more quadrature nodes if need be.
+
+    `other` holds the fits of the same table under another family or scale, whose weights serve.
+    """
+    found, earlier = _with_rescue(job, other), None
     while int(found.problem.status) == Status.INACCURATE_QUADRATURE and not _outcome_limit(found):
         error, incurable = map(float, found.problem.accuracy)
         attempt = (found.job.model.nodes, error, incurable)
         if (nodes := _more_nodes(found.job, attempt, earlier)) is None:
             break
         finer = dataclasses.replace(job, model=with_nodes(job.model, nodes))
-        found, earlier = _with_rescue(finer), attempt
+        found, earlier = _with_rescue(finer, found), attempt
     return found
 
 
-def _with_rescue(job: Job) -> SharedFits:
+def _with_rescue(job: Job, other: SharedFits | None) -> SharedFits:
     """The shared fits. Where Newton's method does not converge, L-BFGS has a try."""
     may_rescue = job.model.solver.optimizer is None
     rescue = dataclasses.replace(job, model=job.model.with_solver(optimizer="lbfgs"))
-    nuisance = compiled_nuisance(job.model, job.units)
+    nuisance = _nuisance(job.model, job.units, other and _weights_of(other, job))
     if may_rescue and Status.NOT_CONVERGED in _statuses(nuisance).values():
-        nuisance = compiled_nuisance(rescue.model, job.units)
+        nuisance = _nuisance(rescue.model, job.units)
     found = _prepared(job, nuisance)
     is_unfinished = int(found.largest.status) == Status.NOT_CONVERGED
     if may_rescue and is_unfinished and not largest_limit(found):
@@ -97,6 +109,15 @@ def _with_rescue(job: Job) -> SharedFits:
         if int(rescued.largest.status) == Status.OK:
             return rescued._replace(job=job, problem=with_optimizer(rescued.problem, None))
     return found
+
+
+def _weights_of(other: SharedFits, job: Job) -> Nuisance | None:
+    """None if that job was padded to other sizes."""
+    own, others = (shapes_of((each.model.weighting, each.units.y)) for each in (job, other.job))
+    if jax.tree.leaves(own) != jax.tree.leaves(others):
+        return None
+    parts: Any = ({k: v for k, v in part.items() if k != "outcome"} for part in other.nuisance[:3])
+    return Nuisance(next(parts), next(parts), next(parts), None)
 
 
 def with_optimizer(problem: Problem, optimizer: str | None) -> Problem:
@@ -143,6 +164,8 @@ def _how_to_start(model: BoundModel) -> str:
     family = model.likelihood
     if not isinstance(family, IndexModel) or family.is_smooth:
         return ""
+    if isinstance(family, LifetimeModel):
+        return " Its hazard must be above 0 at every event, at the start values in `extra`."
     if family.start_eta is None:
         return (
             " A Family starts from eta = 0, unless you give Family(..., start_eta=): a function "

@@ -1,12 +1,13 @@
 """`jaxic.score` and `jaxic.matrices`: the array interface on the host."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxic._base.choices import Criterion, Estimator, Risk, SmallSample
 from jaxic._base.documentation import with_options
-from jaxic._base.errors import FitError, InputError, check_count, spell_checked, warn
+from jaxic._base.errors import FitError, InputError, Tally, check_count, spell_checked, warn
 from jaxic._base.method import Method
 from jaxic._base.options import OF_ARRAYS, OF_CRITERIA
 from jaxic._base.protocols import Masks
@@ -16,11 +17,13 @@ from jaxic._criteria.masks import flat_masks
 from jaxic._criteria.paper_matrices import Matrices, paper_matrices
 from jaxic._data.data import Data
 from jaxic._data.units import Units
+from jaxic._likelihoods.index_model import IndexModel
 from jaxic._models import regressions
 from jaxic._models.binding import BoundModel, bind
 from jaxic._models.model import Model, method_for
 from jaxic._runtime.precision import in_float64
 from jaxic._runtime.trees import is_traced, to_numpy
+from jaxic._search import pooling
 from jaxic._search.job import Job, exact_job, job_for
 from jaxic._search.preparation import (
     SharedFits,
@@ -40,7 +43,7 @@ _COVARIANCE_BYTES = 2**28
 @with_options(OF_CRITERIA, OF_ARRAYS)
 def score(
     model: Model,
-    data: Data,
+    data: Data | Sequence[Data],
     masks: Masks,
     criterion: Criterion | None = None,
     *,
@@ -56,6 +59,8 @@ def score(
 
     Parameters
     ----------
+    data
+        A `Data`, or one for each of several imputations, whose scores are pooled.
     cov
         Whether to return covariance matrices. By default they are returned unless together they
         pass 256 MB, and `Score.cov` is then None.
@@ -89,6 +94,8 @@ def score(
     method = method_for(model, criterion, estimator, risk, small_sample)
     if chunk_size is not None:
         check_count("chunk_size", chunk_size)
+    if isinstance(data, Sequence):
+        return _pooled(model, data, masks, method, cov, chunk_size)
     bound, units, masks = _bound(model, data, masks, method, batched=True)
     if cov is None:
         cov = 8 * masks.size * masks.shape[1] <= _COVARIANCE_BYTES
@@ -103,6 +110,25 @@ def score(
     if caution := negative_penalties(found.penalty, method):
         warn(caution)
     return found
+
+
+def _pooled(
+    model: Model, tables: Any, masks: Any, method: Method, cov: bool | None, chunk_size: int | None
+) -> Score:
+    if len(tables) < 2:
+        raise InputError("Pooling needs two or more imputations. Pass one table as it is.")
+    fits, tally = [], Tally(len(tables))
+    for k, data in enumerate(tables, 1):
+        with tally.of(k):
+            bound, units, flat = _bound(model, data, masks, method, batched=True)
+            fits.append(_fitted(job_for(bound, units, method, len(flat))))
+    tally.report()
+    cov = 8 * flat.size * flat.shape[1] <= _COVARIANCE_BYTES if cov is None else cov
+    fields = (*pooling.FIELDS, *["cov"] * cov)
+    scorers = [Scorer(own, fields, len(flat), chunk_size) for own in pooling.on_one_scale(fits)]
+    if not isinstance(bound.likelihood, IndexModel):
+        raise InputError("Imputations are pooled for a Family, and not for a Likelihood.")
+    return pooling.pooled_scores(scorers, flat)[0]
 
 
 @spell_checked

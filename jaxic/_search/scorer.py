@@ -1,12 +1,14 @@
 """Scoring any number of candidates against one prepared problem."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
 from jaxic._base.method import Method
 from jaxic._base.status import Status
 from jaxic._base.types import PyTree
-from jaxic._criteria.candidate import Score, Solution, evaluate, solve
+from jaxic._criteria.candidate import Score, Solution, curvature_in_theta, evaluate, solve
 from jaxic._criteria.problem import Problem
 from jaxic._criteria.tables import tabulate
 from jaxic._runtime import batches, device
@@ -22,15 +24,21 @@ _tabulate = program(1, 3)(tabulate)
 def score_chunk(
     method: Method, fields: tuple[str, ...], problem: Problem, masks: jax.Array
 ) -> dict[str, PyTree]:
-    """The named fields of each candidate's `Score`, and its `solution` if that is named."""
+    """The named fields of each candidate's `Score`, and any `solution` or `curvature`."""
     batch = len(masks) // jax.local_device_count()
 
     def one(problem: Problem, mask: jax.Array) -> dict[str, PyTree]:
         solution = solve(problem, mask, batch)
-        everything = evaluate(problem, method, solution, batch)._asdict() | {"solution": solution}
+        everything = evaluate(problem, method, solution, batch)._asdict()
+        everything["curvature"] = curvature_in_theta(problem, solution)
+        everything["solution"] = solution if "curvature" in fields else without_curvature(solution)
         return {name: everything[name] for name in fields}
 
     return batches.sharded_map(one, problem, masks)
+
+
+def without_curvature(solution: Solution) -> Solution:
+    return solution._replace(curvature=None)
 
 
 class Scorer:
@@ -62,6 +70,9 @@ class Scorer:
 
     def scores(self, masks: np.ndarray) -> Score:
         """For (M, p) masks, a `Score` of NumPy arrays. A field that was not asked for is None."""
+        return self.with_curvatures(masks)[0]
+
+    def with_curvatures(self, masks: np.ndarray) -> tuple[Score, Any]:
         return batches.in_chunks(self._scored, masks, self._fitting, "candidates")
 
     def solution(self, mask: np.ndarray) -> Solution:
@@ -71,14 +82,15 @@ class Scorer:
         chunk = batches.in_chunks(self._run, mask[None], self._fitting, "candidates")
         return jax.tree.map(lambda leaf: leaf[0], chunk["solution"])
 
-    def _scored(self, masks: np.ndarray) -> Score:
+    def _scored(self, masks: np.ndarray) -> tuple[Score, Any]:
         chunk = self._run(masks)
         if "solution" in chunk and chunk["value"][k := np.argmin(chunk["value"])] <= self._lowest:
             # Another thread may race for `_lowest`, but the best of all always passes this test.
             self._lowest = chunk["value"][k]
             leader = jax.tree.map(lambda leaf: leaf[k].copy(), chunk["solution"])
             self._leaders[masks[k].tobytes()] = leader
-        return self.job.narrowed_score(Score(*map(chunk.get, Score._fields)))
+        score = self.job.narrowed_score(Score(*map(chunk.get, Score._fields)))
+        return score, self.job.narrowed_matrix(chunk.get("curvature"))
 
     def _run(self, masks: np.ndarray) -> dict[str, PyTree]:
         """One chunk's fields. Where Newton's method does not converge, L-BFGS has a try."""

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxic._base.choices import CRITERIA, SmallSample
 from jaxic._base.errors import InputError, check_choice
-from jaxic._base.method import Method, checked_method
+from jaxic._base.method import Method
+from jaxic._models.model import method_for
 from jaxic._runtime.precision import as_float
 
 _OPTIONS = ("criterion", "estimator", "risk", "small_sample")
@@ -19,7 +20,13 @@ _COLUMNS = frozenset({
 })  # fmt: skip
 
 
-def checked_criteria(criteria: Any, risk: str, small_sample: SmallSample) -> dict[str, Method]:
+def checked_criteria(
+    criteria: Any, model: Any, risk: str | None, small_sample: SmallSample | None
+) -> dict[str, Method]:
+    """Whatever is None is as `model` was prepared, if it was."""
+    if criteria is None:
+        own = method_for(model, None, None, risk, small_sample)
+        return {own.criterion: own}
     if not isinstance(criteria, Mapping):
         names = [criteria] if isinstance(criteria, str) else list(criteria)
         criteria = {str(name): name for name in names}
@@ -33,8 +40,8 @@ def checked_criteria(criteria: Any, risk: str, small_sample: SmallSample) -> dic
             options = {"criterion": name, "estimator": estimator or None}
         for name in options:
             check_choice("option of a criterion", name, _OPTIONS)
-        defaults: dict[str, Any] = {"criterion": label, "risk": risk, "small_sample": small_sample}
-        methods[label] = checked_method(**defaults | dict(options))
+        defaults = dict[str, Any](zip(_OPTIONS, (label, None, risk, small_sample), strict=True))
+        methods[label] = method_for(model, **defaults | dict(options))
     return methods
 
 

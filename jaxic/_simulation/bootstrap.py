@@ -36,6 +36,7 @@ Excluded: TypeAlias = Callable[[np.ndarray], np.ndarray]
 class Resampled(NamedTuple):
     """The best candidate of each resample."""
 
+    value: np.ndarray
     sets: np.ndarray
     theta: np.ndarray
     status: np.ndarray
@@ -138,15 +139,13 @@ def resample(
         frequency = np.stack([frequency_in_resample(units, seed, i) for i in indices])
         frequency = with_columns(frequency, len(job.units.y))
         prepared, members = _prepare(*shared, frequency)
-        sets, status, theta = _searched(job, prepared, plan, excluded, len(indices), width)
+        value, sets, status, theta = _searched(job, prepared, plan, excluded, len(indices), width)
         members = None if members is None else np.asarray(members)[:, : job.n_rows]
-        return sets, job.narrowed(theta), status, members
+        return value, sets, job.narrowed(theta), status, members
 
     fitting = batches.Halving(size)
-    sets, theta, status, members = batches.in_chunks(
-        of_resamples, np.arange(n), fitting, "resamples"
-    )
-    return Resampled(sets, theta, status, members, seed)
+    found = batches.in_chunks(of_resamples, np.arange(n), fitting, "resamples")
+    return Resampled(*found, seed=seed)  # type: ignore[misc]
 
 
 def _chunk_sizes(job: Job, plan: Plan, n: int) -> tuple[int, int]:
@@ -161,7 +160,7 @@ def _chunk_sizes(job: Job, plan: Plan, n: int) -> tuple[int, int]:
 def _searched(
     job: Job, prepared: PyTree, plan: Plan, excluded: Excluded, size: int, width: int
 ) -> list[np.ndarray]:
-    """Step every resample's search together. Returns the best's set, status and theta."""
+    """Step every resample's search together. Returns the best's value, set, status and theta."""
     score = functools.partial(_score, job.method, job.model, job.units, prepared)
     best: list[Any] = [None] * size
 
@@ -191,4 +190,4 @@ def _searched(
             None if step is None else walk.send(own)
             for walk, step, own in zip(walks, steps, values, strict=True)
         ]
-    return [np.stack(part) for part in list(zip(*best, strict=True))[1:]]
+    return [np.stack(part) for part in zip(*best, strict=True)]

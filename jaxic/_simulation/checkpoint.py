@@ -5,6 +5,8 @@ first replications. Each `chunk-*.npz` holds `format`, `study` (the id in `study
 `indices`, and the arrays named in `FIELDS`, each of shape (indices, criteria, candidates).
 Format 2 adds those in `ESTIMATES`, of shape (indices, criteria, entries), and `statistic_probe`.
 Format 3 has the fields of `Origin` in place of that probe.
+Format 4, in a study of tables, adds those in `OF_TABLES`: why a sample was refused, as text of
+shape (indices, criteria, 1), and the estimate, error and limits of each reported row in turn.
 """
 
 import io
@@ -20,19 +22,20 @@ import numpy as np
 from jaxic._base.errors import InputError
 from jaxic._base.files import create_once, write_atomically
 
-FORMAT = 3
+FORMAT = 4
 FIELDS = ("value", "penalty", "status", "bias", "excess_risk")
 ESTIMATES = ("theta", "bse", "statistic")
+OF_TABLES = ("cause", "reported")
 # Format 1 was written with other quadrature nodes, and those agree only to their own accuracy.
-_TOLERANCES = {1: (1e-5, 1e-6), 2: (1e-8, 1e-10), 3: (1e-8, 1e-10)}
+_TOLERANCES = {1: (1e-5, 1e-6), 2: (1e-8, 1e-10), 3: (1e-8, 1e-10), 4: (1e-8, 1e-10)}
 
 
 class Origin(NamedTuple):
     """Digests of what computed a chunk. An empty one means that it cannot be known."""
 
-    functions: str  # the generator, unless it is in NumPy, and the model
+    functions: str  # the generator, unless it is drawn on the host, and the model
     statistic_function: str
-    samples: str  # a NumPy generator's data, with a digest for each replication in turn
+    samples: str  # those drawn on the host, with a digest for each replication in turn
 
 
 class Chunk(NamedTuple):
@@ -118,6 +121,7 @@ class Checkpoint:
     def _chunk(self, content: dict[str, np.ndarray]) -> Chunk:
         version, setting = int(content["format"]), int(content["setting"])
         results = {name: content[name] for name in (*FIELDS, *ESTIMATES * (version > 1))}
+        results |= {name: content[name] for name in OF_TABLES if name in content}
         if version == 2 and not _is_close(content["statistic_probe"], self._statistics[setting], 2):
             del results["statistic"]
         origin = Origin(*(str(content[name]) for name in Origin._fields)) if version > 2 else None
@@ -125,7 +129,7 @@ class Checkpoint:
 
     def _check_format(self, version: int) -> None:
         if version not in _TOLERANCES:
-            raise self.refused(f"it has format {version}, and this jaxic reads formats 1 to 3")
+            raise self.refused(f"it has format {version}, and this jaxic reads formats 1 to 4")
 
     def refused(self, reason: str) -> InputError:
         return InputError(f"Cannot use the checkpoint {self.folder}: {reason}. Use a new folder.")

@@ -22,16 +22,16 @@ from jaxic._runtime.compiling import program, transformable
 from jaxic._runtime.trees import first_status, to_numpy
 from jaxic._search.job import job_for
 from jaxic._search.preparation import fit_shared, raise_for_failure
-from jaxic._simulation.replication import PILOT, TRAINING, Experiment, Limits, fit_candidates
-from jaxic._simulation.workers import Cell
+from jaxic._simulation.cells import ArrayCell
+from jaxic._simulation.replication import PILOT, TRAINING, Experiment, Limits, fit_experiment
 
 # The limits' own error adds about 1 / samples to an excess risk.
 _ROWS = 50_000
 _LEAST_SAMPLES = 50
 
 
-def with_limits(cells: list[Cell]) -> list[Cell]:
-    def at(cell: Cell) -> Cell:
+def with_limits(cells: list[ArrayCell]) -> list[ArrayCell]:
+    def at(cell: ArrayCell) -> ArrayCell:
         items = _items(cell, PILOT, max(_LEAST_SAMPLES, _ROWS // cell.n_rows))
         limits, status = to_numpy(_limits(cell.experiment, cell.setting, items))
         if status:
@@ -45,7 +45,7 @@ def with_limits(cells: list[Cell]) -> list[Cell]:
     return list(batches.overlapped(at, cells))
 
 
-def diagnose(cell: Cell) -> None:
+def diagnose(cell: ArrayCell) -> None:
     """Raise what the host can say about the first replication, whose values it can see."""
     item = jax.tree.map(lambda leaf: leaf[0], _items(cell, TRAINING, 1))
     data, (model, _) = to_numpy(_sample_and_models(cell.experiment, cell.setting, item))
@@ -53,7 +53,7 @@ def diagnose(cell: Cell) -> None:
     raise_for_failure(fit_shared(job_for(*with_data(model, checked_units(data)), method, 0)))
 
 
-def _items(cell: Cell, stream: int, count: int) -> PyTree:
+def _items(cell: ArrayCell, stream: int, count: int) -> PyTree:
     return (cell.host.samples(stream, range(count), count),) if cell.host else np.arange(count)
 
 
@@ -77,7 +77,7 @@ def _limits(
 
     model, units = pooled(experiment.bound)
     nuisance = risk_nuisance = fit_nuisance(model, units)
-    thetas = fit_candidates(experiment, model, units, nuisance)[2]
+    thetas = fit_experiment(experiment, model, units, nuisance)[2]
     if experiment.has_risk_propensity:
         model, units = pooled(experiment.bound_for_risk)
         risk_nuisance = fit_nuisance(model, units)

@@ -20,8 +20,8 @@ from jaxic._runtime.fingerprint import fingerprint
 from jaxic._runtime.functions import Traced, describe, results_of, traced
 from jaxic._runtime.settings import usual_promotion
 from jaxic._runtime.trees import by_shapes, one_row, shapes_of, to_numpy
-from jaxic._simulation.host_draws import HostGenerator
-from jaxic._simulation.replication import Experiment, root_key
+from jaxic._simulation.host_draws import FOR_TABLES, HostGenerator
+from jaxic._simulation.replication import Experiment, key_of
 
 _ADVICE = (
     "Use jax.random and jax.numpy, or pass rng='numpy'. Accept every setting of the grid, and list "
@@ -52,7 +52,7 @@ class Recipe(NamedTuple):
         static = {name: value for name, value in point.items() if name not in setting}
         generate, host = None, self.host(point)
         if host is None:
-            data = results_of(generate := _traced_generator(self.generate, static, setting))
+            data = results_of(generate := traced_generator(self.generate, static, setting))
         else:
             data = shapes_of(host.checked_sample())
         unit = one_row(_unit_shapes(data))
@@ -79,8 +79,8 @@ class _Named:
         return self.function(*args, **kwargs)
 
 
-def _traced_generator(
-    function: Function, static: dict[str, Any], setting: dict[str, Any]
+def traced_generator(
+    function: Function, static: dict[str, Any], setting: dict[str, Any], gives_tables: bool = False
 ) -> Traced:
     def trace() -> tuple[Traced, Any]:
         bound = functools.partial(function, **static)
@@ -88,8 +88,10 @@ def _traced_generator(
         return found, (found.trace.identifying_parts.digest, fingerprint(found.constants))
 
     (generate, identity), name = trace(), describe(function, "generate")
-    if not isinstance(data := results_of(generate), Data):
-        raise InputError(f"{name} must return a jaxic.Data, not {type(data).__name__}.")
+    if not isinstance(data := results_of(generate), dict if gives_tables else Data):
+        wanted = "a dict of columns" if gives_tables else "a jaxic.Data"
+        advice = f" {FOR_TABLES}" * isinstance(data, dict)
+        raise InputError(f"{name} must return {wanted}, not {type(data).__name__}.{advice}")
     if identity not in _PURE:
         if not reads(generate.trace.jaxpr, 0):
             raise InputError(
@@ -121,7 +123,7 @@ def _on_host(leaf: np.ndarray | jax.Array) -> Any:
 
 @functools.cache
 def _key_shape() -> Any:
-    return jax.eval_shape(root_key, np.int64(0))
+    return jax.eval_shape(key_of, np.int64(0))
 
 
 @by_shapes

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -51,10 +52,7 @@ class Experiment(Node):
         """`item` is the replication's number, or else its fitted sample and its fresh ones."""
         if self.generate is None:
             return jax.tree.map(lambda leaf: leaf[copy], item[1]) if stream == TESTING else item[0]
-        key = root_key(self.seed)
-        for part in (stream, item, copy):
-            key = jax.random.fold_in(key, part)
-        return self.generate(key, **setting)
+        return self.generate(key_of(self.seed, stream, item, copy), **setting)
 
     def bound(self, data: Data, setting: dict[str, Array]) -> tuple[BoundModel, Units]:
         return with_data(self.models(**setting)[0], checked_units(data))
@@ -65,8 +63,8 @@ class Experiment(Node):
         return with_data(model._replace(weighting=weighting, outcome=None), checked_units(data))
 
 
-def root_key(seed: ArrayLike) -> Array:
-    return jax.random.key(seed, impl="threefry2x32")
+def key_of(seed: ArrayLike, *parts: ArrayLike) -> Array:
+    return functools.reduce(jax.random.fold_in, parts, jax.random.key(seed, impl="threefry2x32"))
 
 
 class Limits(NamedTuple):
@@ -78,33 +76,60 @@ class Limits(NamedTuple):
     best_theta: Array  # the largest candidate's, under the risk's own weights
 
 
+class Candidates(NamedTuple):
+    """All of them, under one method."""
+
+    problem: Problem
+    solutions: Solution
+    scores: Score
+
+
 def fit_candidates(
-    experiment: Experiment, model: BoundModel, units: Units, nuisance: Nuisance
-) -> tuple[list[Score], list[Score], dict[str, Array]]:
-    """Each method's scores and its best's, and each estimator's thetas, which methods share."""
-    masks = flat_masks(model, units, experiment.masks, batched=True)
-    scores, thetas = {}, {}
-    best: dict[Any, Any] = {}
-    for estimator in dict.fromkeys(method.estimator for method in experiment.methods):
-        methods = [method for method in experiment.methods if method.estimator == estimator]
-        augmented = any(method.augmented for method in methods)
+    methods: Sequence[Method],
+    masks: Array,
+    model: BoundModel,
+    units: Units,
+    nuisance: Nuisance,
+    barred: Array | None = None,
+) -> list[Candidates]:
+    """For each method. `barred` marks any candidates that the host has found to be collinear."""
+    found = {}
+    for estimator in dict.fromkeys(method.estimator for method in methods):
+        own = [method for method in methods if method.estimator == estimator]
+        augmented = any(method.augmented for method in own)
         nuisance = nuisance._replace(statuses=_new_kernel(nuisance.statuses))
         problem = build_problem(model, units, nuisance, estimator == "dr", augmented)
         problem = problem._replace(status=_new_kernel(problem.status))
         solutions = jax.vmap(functools.partial(solve, problem, batch=len(masks)))(masks)
-        thetas[estimator] = solutions.theta
+        if barred is not None:
+            status = jnp.where(barred, jnp.int32(Status.NOT_IDENTIFIED), solutions.status)
+            solutions = solutions._replace(status=status)
         sums = {}
-        for method in methods:
+        for method in own:
             # QICw differs from the criterion on its estimator only in how the sums are used.
             kind = (method.augmented, method.risk, method.small_sample)
             if kind not in sums:
                 tabulated = problem.with_tables(method, len(masks), covariance=False)
                 each = functools.partial(sums_for, tabulated, method, batch=len(masks))
                 sums[kind] = jax.vmap(each)(solutions)
-            score = functools.partial(assemble, problem, method)
-            scores[method] = jax.vmap(score)(solutions, sums[kind])
-        best |= zip(methods, _chosen(problem, solutions, [scores[m] for m in methods]), strict=True)
-    return [scores[m] for m in experiment.methods], [best[m] for m in experiment.methods], thetas
+            scores = jax.vmap(functools.partial(assemble, problem, method))(solutions, sums[kind])
+            found[method] = Candidates(problem, solutions, scores)
+    return [found[method] for method in methods]
+
+
+def fit_experiment(
+    experiment: Experiment, model: BoundModel, units: Units, nuisance: Nuisance
+) -> tuple[list[Score], list[Score], dict[str, Array]]:
+    """Each method's scores and its best's, and each estimator's thetas, which methods share."""
+    masks, methods = flat_masks(model, units, experiment.masks, batched=True), experiment.methods
+    each = dict(zip(methods, fit_candidates(methods, masks, model, units, nuisance), strict=True))
+    best, thetas = dict[Method, Score](), {}
+    for estimator in dict.fromkeys(method.estimator for method in methods):
+        own = [method for method in each if method.estimator == estimator]
+        problem, solutions, _ = each[own[0]]
+        thetas[estimator] = solutions.theta
+        best |= zip(own, _chosen(problem, solutions, [each[m].scores for m in own]), strict=True)
+    return [each[m].scores for m in methods], [best[m] for m in methods], thetas
 
 
 def _new_kernel(statuses: PyTree) -> PyTree:
@@ -131,8 +156,10 @@ def _chosen(problem: Problem, solutions: Solution, scores: list[Score]) -> list[
     return list(map(best, scores, choices, jax.vmap(of_choice)(choices)))
 
 
-def _loss(model: BoundModel, units: Units, limit: Nuisance, method: Method, thetas: Array) -> Array:
-    """The method's loss on `units` at each theta, with the nuisance parameters at their limits."""
+def losses(
+    model: BoundModel, units: Units, limit: Nuisance, method: Method, thetas: Array
+) -> Array:
+    """The method's loss on `units` at each theta, with the nuisance parameters of `limit`."""
     stack = build_stack(model, units, limit, method.augmented, augmented=False)[0]
     identity = jnp.eye(thetas.shape[-1])
     stack = stack.with_objective(basis=Basis(identity, identity))
@@ -150,7 +177,7 @@ def replicate(
     """Arrays with a row for each criterion. Without limits, there is no bias or risk."""
     sample = experiment.data(TRAINING, item, setting)
     model, units = experiment.bound(sample, setting)
-    scores, chosen, thetas = fit_candidates(experiment, model, units, fit_nuisance(model, units))
+    scores, chosen, thetas = fit_experiment(experiment, model, units, fit_nuisance(model, units))
     result = {
         name: jnp.stack([getattr(score, name) for score in scores])
         for name in ("value", "penalty", "status")
@@ -167,7 +194,7 @@ def replicate(
     def above_limit(units: Units, method: Method) -> Array:
         # The loss at the limit has the same mean in both samples, and removes most of the noise.
         both = jnp.concatenate([thetas[method.estimator], limits.theta[method.estimator]])
-        return jnp.subtract(*jnp.split(_loss(model, units, limits.nuisance, method, both), 2))
+        return jnp.subtract(*jnp.split(losses(model, units, limits.nuisance, method, both), 2))
 
     def on_fresh_sample(copy: Array) -> tuple[Array, Array]:
         data = experiment.data(TESTING, item, setting, copy)
@@ -175,8 +202,8 @@ def replicate(
             experiment.bound(data, setting)[1],
             experiment.bound_for_risk(data, setting),
         )
-        best = _loss(*for_risk, limits.risk_nuisance, RISK, limits.best_theta[None])
-        risks = {k: _loss(*for_risk, limits.risk_nuisance, RISK, v) for k, v in thetas.items()}
+        best = losses(*for_risk, limits.risk_nuisance, RISK, limits.best_theta[None])
+        risks = {k: losses(*for_risk, limits.risk_nuisance, RISK, v) for k, v in thetas.items()}
         return (
             jnp.stack([above_limit(fresh, method) for method in experiment.methods]),
             jnp.stack([risks[method.estimator] - best for method in experiment.methods]),
@@ -200,10 +227,12 @@ def replicate_chunk(
     n_batches: Array,
 ) -> PyTree:
     """Each row of `items` is one batch. The first `n_batches` run in turn, in the same memory."""
-    return batches.sharded(_in_turn, axis=1)(((experiment, setting, limits), n_batches), items)
+    loop = functools.partial(in_turn, replicate)
+    return batches.sharded(loop, axis=1)(((experiment, setting, limits), n_batches), items)
 
 
-def _in_turn(shared: tuple[Any, Array], items: PyTree) -> PyTree:
+def in_turn(function: Function, shared: tuple[Any, Array], items: PyTree) -> PyTree:
+    """`function(item, *arguments)` for the items of the first few batches."""
     arguments, n_batches = shared
 
     @jax.jit
@@ -212,9 +241,9 @@ def _in_turn(shared: tuple[Any, Array], items: PyTree) -> PyTree:
             lambda leaf: jax.lax.dynamic_index_in_dim(leaf, k, keepdims=False), items
         )
         if row_count(row) == 1:  # `vmap` would make every loop select its state
-            alone = replicate(jax.tree.map(lambda leaf: leaf[0], row), *arguments)
+            alone = function(jax.tree.map(lambda leaf: leaf[0], row), *arguments)
             return jax.tree.map(lambda leaf: leaf[None], alone)
-        return jax.vmap(lambda item: replicate(item, *arguments))(row)
+        return jax.vmap(lambda item: function(item, *arguments))(row)
 
     def fill(k: Array, results: PyTree) -> PyTree:
         # A scatter stays outside the rewriter's kernels, which would copy `results` every time.

@@ -11,49 +11,53 @@ from jaxic._base.errors import InputError
 from jaxic._base.memory import check_fits
 from jaxic._base.types import PyTree
 from jaxic._runtime import settings
-from jaxic._runtime.functions import results_of, size_of
+from jaxic._runtime.functions import size_of
 from jaxic._runtime.progress import progress
+from jaxic._simulation.cells import Cell, unmeasured
 from jaxic._simulation.checkpoint import ESTIMATES, FIELDS, Checkpoint, Chunk
-from jaxic._simulation.resuming import origin_of, trusted_chunks
-from jaxic._simulation.truths import parameters_of
-from jaxic._simulation.workers import Cell, Task, run_tasks, unmeasured
+from jaxic._simulation.reported import FIGURES
+from jaxic._simulation.resuming import trusted_chunks
+from jaxic._simulation.workers import Task, run_tasks
 
 
 class Results:
     """Each array has the axes (setting, replication, criterion), and then one of its own."""
 
     def __init__(self, cells: Sequence[Cell], replications: int) -> None:
-        experiment = cells[0].experiment
-        statistics = [c.experiment.statistic and results_of(c.experiment.statistic) for c in cells]
-        if any(shapes != statistics[0] for shapes in statistics):
+        layout, *others = (cell.layout for cell in cells)
+        if any(own.statistic != layout.statistic for own in others):
             raise InputError("statistic must return the same shapes at every point of the grid.")
-        if any(cell.experiment.masks.shape != experiment.masks.shape for cell in cells):
+        if any(own.masks.shape != layout.masks.shape for own in others):
             raise InputError("theta must have the same length at every point of the grid.")
-        leaves, self._structure = jax.tree.flatten(statistics[0])
+        self.reported = [own.reported for own in (layout, *others)]
+        if len({0 if own is None else len(own) for own in self.reported}) > 1:
+            raise InputError("report must give as many rows at every point of the grid.")
+        leaves, self._structure = jax.tree.flatten(layout.statistic)
         self._parts = [(leaf.shape, leaf.dtype) for leaf in leaves]
-        front, (m, p) = (len(cells), replications, len(experiment.methods)), experiment.masks.shape
-        widths = dict.fromkeys(FIELDS, m) | {"theta": p, "bse": p, "statistic": size_of(leaves)}
+        front, (m, p) = (len(cells), replications, len(layout.methods)), layout.masks.shape
+        widths: dict[str, int] = dict.fromkeys(FIELDS, m)
+        widths |= {"theta": p, "bse": p, "statistic": size_of(leaves)}
+        widths["reported"] = 0 if layout.reported is None else len(layout.reported) * len(FIGURES)
         size = 8 * len(cells) * replications * front[2] * sum(widths.values())
         check_fits(f"The results of {replications:,} replications", size)
-        absent = {} if experiment.test_samples else unmeasured((*front, m))
+        absent = {} if layout.test_samples else unmeasured((*front, m))
         self.arrays = absent | {
             name: np.empty((*front, width), np.int32 if name == "status" else float)
             for name, width in widths.items()
             if name not in absent
         }
+        self.refusals: dict[tuple[int, int, int], str] = {}  # by setting, replication and criterion
         self._scored, self._estimated = np.zeros((2, *front[:2]), bool)
-        self._absent = set(absent)
-        self.parameters = parameters_of(results_of(experiment.models)[0].likelihood, p)
+        self._absent, self.parameters = {*absent, "cause"}, layout.parameters
         self._unfinished: tuple[Sequence[Cell], dict[str, Any]] | None = None
 
     def compute(
         self, cells: Sequence[Cell], executor: Executor | None, store: Checkpoint | None
     ) -> None:
-        origins = list(map(origin_of, cells)) if store else []
+        origins = [cell.origin() for cell in cells] if store else []
         for stored in trusted_chunks(store, cells, origins, executor) if store else ():
             self._record(*stored[:3])
-        running = [cell._replace(is_stored=store is not None) for cell in cells]
-        for task, chunk in _run(running, ~self._scored, executor):
+        for task, chunk in _run(cells, ~self._scored, executor, store is not None):
             if store:
                 origin = origins[task.position]._replace(samples=str(chunk.pop("samples", "")))
                 store.save(Chunk(*task, chunk, origin))
@@ -87,6 +91,8 @@ class Results:
         wanted = slice(np.searchsorted(indices, self._scored.shape[1]))  # a slice makes no copy
         for name in chunk.keys() - self._absent:
             self.arrays[name][position, indices[wanted]] = chunk[name][wanted]
+        for r, c, _ in np.argwhere(chunk["cause"][wanted] != "") if "cause" in chunk else ():
+            self.refusals[position, int(indices[r]), int(c)] = str(chunk["cause"][r, c, 0])
         self._scored[position, indices[wanted]] = True
         # A stored chunk that lacks the statistic is whole if the study has none.
         needed = {name for name in ESTIMATES if self.arrays[name].size}
@@ -94,7 +100,7 @@ class Results:
 
 
 def _run(
-    cells: Sequence[Cell], wanted: np.ndarray, executor: Executor | None
+    cells: Sequence[Cell], wanted: np.ndarray, executor: Executor | None, is_stored: bool = False
 ) -> Iterator[tuple[Task, dict[str, np.ndarray]]]:
     tasks, later = [], int(wanted.sum())
     for position, cell in enumerate(cells):
@@ -102,6 +108,6 @@ def _run(
         later -= len(left)
         tasks += [Task(position, part) for part in cell.chunks.of(left, later)]
     with progress(int(wanted.sum()), "replications") as advance:
-        for task, chunk in run_tasks(cells, tasks, executor):
+        for task, chunk in run_tasks(cells, tasks, executor, is_stored):
             yield task, chunk
             advance(len(task.indices))

@@ -9,30 +9,15 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 
-import jax
 import numpy as np
 
 from jaxic._base.errors import warn
-from jaxic._base.types import PyTree
-from jaxic._runtime.fingerprint import fingerprint
+from jaxic._simulation.cells import Cell
 from jaxic._simulation.checkpoint import Checkpoint, Chunk, Origin
-from jaxic._simulation.workers import Cell, Task, run_tasks
+from jaxic._simulation.workers import Task, run_tasks
 
 # Formats 1 and 2 record no origin, so this many of their replications are computed again.
 _SPOT_CHECKS = 512
-
-
-def origin_of(cell: Cell) -> Origin:
-    """Without the samples, which are each chunk's own."""
-
-    def digest(functions: PyTree) -> str:
-        found = fingerprint(jax.tree.flatten(functions))
-        return "" if found.opaque else found.digest
-
-    experiment = cell.experiment
-    return Origin(
-        digest((experiment.generate, experiment.models)), digest(experiment.statistic), ""
-    )
 
 
 def trusted_chunks(
@@ -44,11 +29,8 @@ def trusted_chunks(
         if chunk.origin is None:
             unrecorded.append(chunk)
             continue
-        cell, origin = cells[chunk.setting], origins[chunk.setting]
-        if cell.host is not None:
-            origin = origin._replace(
-                samples=cell.host.digests(chunk.indices, cell.experiment.test_samples)
-            )
+        samples = cells[chunk.setting].digests(chunk.indices)
+        origin = origins[chunk.setting]._replace(samples=samples)
         if not origin.functions or (origin.functions, origin.samples) != (
             chunk.origin.functions,
             chunk.origin.samples,
@@ -121,7 +103,7 @@ def _computed_again(
 
 def _changed(chunk: Chunk, again: dict[str, np.ndarray]) -> np.ndarray:
     """The replications whose numbers differ by more than rounding and the solver's tolerance."""
-    names = chunk.results.keys() & {"value", "penalty", "bias", "excess_risk", "theta"}
+    names = chunk.results.keys() & {"value", "penalty", "bias", "excess_risk", "theta", "reported"}
     return chunk.indices[np.any([_differ(chunk, again, name) for name in names], axis=0)]
 
 

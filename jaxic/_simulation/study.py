@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxic._base.documentation import with_options
-from jaxic._base.errors import InputError, check_between, listing
+from jaxic._base.errors import InputError, check_between, listing, topic_of
 from jaxic._base.options import OF_RESULTS, OF_STUDIES
-from jaxic._base.status import Status
+from jaxic._base.status import Status, commonest
 from jaxic._report.studies import across_grid
+from jaxic._simulation.reported import FIGURES, true_effects
 from jaxic._simulation.results import Results
 from jaxic._simulation.truths import truths_at
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ESTIMATE_COLUMNS = ("parameter", "truth", "sd", "mean_se", "rmse", "coverage")
+_FAILURE_COLUMNS = ("cause", "count", "first")
 
 
 class Study:
@@ -71,7 +73,10 @@ class Study:
 
     @functools.cached_property
     def excess_risk(self) -> dict[str, np.ndarray]:
-        """(R, M), the loss a unit on fresh data, above that of the largest candidate's limit."""
+        """(R, M), the loss a unit on fresh data, above that of the largest candidate's limit.
+
+        In a prepared analysis, a unit is a person.
+        """
         return self._by_criterion(self._results["excess_risk"])
 
     @functools.cached_property
@@ -156,19 +161,90 @@ class Study:
         for k, (labels, selected, arrays) in enumerate(self._cells()):
             theta, bse = (arrays[name][selected >= 0] for name in ("theta", "bse"))
             for j, true in truths[k // len(self._criteria)].items():
-                errors = theta[:, j] - true
-                row = {"parameter": parameters[j].label, "truth": true} | _mean("bias", errors)
-                row["sd"] = row["bias_se"] * np.sqrt(len(errors))
-                row["mean_se"], row["rmse"] = (
-                    _mean("", bse[:, j])[""],
-                    _mean("", errors**2)[""] ** 0.5,
-                )
-                row |= _mean("coverage", np.abs(errors) <= critical * bse[:, j])
+                reach = critical * bse[:, j]
+                found = (theta[:, j], bse[:, j], theta[:, j] - reach, theta[:, j] + reach)
+                row = {"parameter": parameters[j].label} | _accuracy(true, *found)
                 rows.append({_apart(name): value for name, value in labels.items()} | row)
         table = _frame(rows)
         if any(parameter.name for parameter in parameters):  # pandas may make plain text of them
             table["parameter"] = _frame([{"p": row["parameter"]} for row in rows], object)["p"]
         return table
+
+    def effects(self, truth: Any = None) -> pd.DataFrame:
+        """How near the chosen model's reported effects came to the truth.
+
+        Parameters
+        ----------
+        truth
+            It maps a `quantity`, or a `(time, quantity, arm)`, to its true value, with the
+            subgroup first if there are any. If it varies, it is a function of the settings that
+            gives such a mapping. Rows may be left out.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each setting, criterion and row of `report`, with the columns of `estimates`.
+            It also has the mean `estimate`, and a contrast's `power`: how often its interval left
+            out no effect. `failed` counts the replications with no estimate.
+        """
+        rows = []
+        for k, (labels, _, arrays) in enumerate(self._cells()):
+            setting, own = self.settings[g := k // len(self._criteria)], self._reported_rows(g)
+            truths = true_effects(truth(**setting) if callable(truth) else truth or {}, own)
+            figures = arrays["reported"].reshape(-1, len(own), len(FIGURES))
+            for j, row in enumerate(own.to_dict("records")):
+                estimate, _, lower, upper = found = figures[np.isfinite(figures[:, j]).all(1), j].T
+                null = 1 if "ratio" in row["quantity"] else 0
+                power = ((lower > null) | (upper < null))[
+                    : None if row["reference"] is not None else 0
+                ]
+                row |= {"estimate": _mean("", estimate)[""]} | _accuracy(truths[j], *found)
+                row |= _mean("power", power) | {"failed": len(figures) - len(estimate)}
+                rows.append({_apart(name, row): value for name, value in labels.items()} | row)
+        return _frame(rows)
+
+    @functools.cached_property
+    def reported(self) -> pd.DataFrame:
+        """Every `replication`'s rows of `report`, by setting and criterion. NaN if it failed."""
+        import pandas as pd
+
+        parts = []
+        for k, (labels, selected, arrays) in enumerate(self._cells()):
+            own, count = self._reported_rows(k // len(self._criteria)), len(selected)
+            table = pd.concat([own] * count, ignore_index=True)
+            table[[*FIGURES]] = arrays["reported"].reshape(-1, len(FIGURES))
+            table.insert(0, "replication", np.arange(count).repeat(len(own)))
+            front = {_apart(name, table): [value] * len(table) for name, value in labels.items()}
+            parts.append(pd.concat([pd.DataFrame(front), table], axis=1))
+        return pd.concat(parts, ignore_index=True)
+
+    def _reported_rows(self, position: int) -> pd.DataFrame:
+        if (rows := self._computed.reported[position]) is None:
+            raise InputError(
+                "This study reported no effects. Run a prepared analysis with report=."
+            )
+        return rows
+
+    @functools.cached_property
+    def failures(self) -> pd.DataFrame:
+        """The `count` of replications that failed, for each setting, criterion and `cause`.
+
+        Causes that differ only in their figures are counted together, under the `first` one's.
+        """
+        import pandas as pd
+
+        rows: dict[Any, dict[str, Any]] = {}
+        for k, (labels, selected, arrays) in enumerate(self._cells()):
+            g, c = divmod(k, len(self._criteria))
+            for r in np.flatnonzero(selected < 0).tolist():
+                cause = (
+                    self._computed.refusals.get((g, r, c)) or commonest(arrays["status"][r]).message
+                )
+                row = {_apart(name, _FAILURE_COLUMNS): value for name, value in labels.items()}
+                row |= dict(zip(_FAILURE_COLUMNS, (cause, 0, r), strict=True))
+                rows.setdefault((k, topic_of(cause)), row)["count"] += 1
+        names = [_apart(name, _FAILURE_COLUMNS) for name in (*self.settings[0], "criterion")]
+        return pd.DataFrame([*rows.values()], columns=[*names, *_FAILURE_COLUMNS])
 
     @with_options(OF_RESULTS, OF_STUDIES)
     def plot_selection(
@@ -258,7 +334,8 @@ class Study:
     def _measured(table: pd.DataFrame, name: str) -> pd.DataFrame:
         if table[name].isna().all():
             raise InputError(
-                f"This study did not measure {name}. Run it with test_samples=1 or more."
+                f"This study did not measure {name}. Run it with test_samples=1 or more, and list "
+                "the periods of any baseline of steps."
             )
         return table
 
@@ -282,14 +359,22 @@ class Study:
         ]
 
 
-def _apart(setting: str) -> str:
-    """A setting that has the name of one of the estimates' columns."""
-    return f"setting_{setting}" if setting in _ESTIMATE_COLUMNS else setting
+def _apart(setting: str, taken: Any = _ESTIMATE_COLUMNS) -> str:
+    """A setting that has the name of one of a table's own columns."""
+    return f"setting_{setting}" if setting in taken else setting
+
+
+def _accuracy(true: float, estimate: Any, error: Any, lower: Any, upper: Any) -> dict[str, float]:
+    known = slice(0 if np.isnan(true) else None)
+    row = {"truth": true} | _mean("bias", (estimate - true)[known])
+    row["sd"] = _mean("", estimate)["_se"] * np.sqrt(len(estimate))
+    row |= {"mean_se": _mean("", error)[""], "rmse": _mean("", (estimate - true) ** 2)[""] ** 0.5}
+    return row | _mean("coverage", ((lower <= true) & (true <= upper))[known])
 
 
 def _mean(name: str, values: np.ndarray) -> dict[str, float]:
     n = len(values)
-    error = values.std(ddof=1) / np.sqrt(n) if n > 1 else np.nan
+    error = values.std(ddof=1) / np.sqrt(n) if n > 1 and np.isfinite(values).all() else np.nan
     return {name: values.mean() if n else np.nan, f"{name}_se": error}
 
 

@@ -1,5 +1,6 @@
 """Models of which class a unit falls in: its arm, or whether its outcome is seen."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -46,7 +47,8 @@ class Propensity(Node):
     log_e
         `log_e(alpha, z)`, one unit's log-probability of each arm, given its confounders.
     init
-        Start values of the parameters, as any pytree of arrays.
+        Start values of the parameters, as any pytree of arrays. With a formula, it may be a
+        function from the names of z's columns to those.
     equations
         `equations(alpha, z, arm)`, with one value for each parameter. If it is given, alpha sets
         their sum to zero. Otherwise alpha maximises the likelihood.
@@ -58,8 +60,27 @@ class Propensity(Node):
         self, log_e: ArmLogProbabilities, init: PyTree, *, equations: Function | None = None
     ) -> None:
         self.log_e = checked_function(log_e, "log_e")
-        self.init = as_floats(init, "The propensity's init")
+        self.init = checked_init(init, "The propensity's init")
         self.equations = None if equations is None else checked_function(equations, "equations")
+
+
+def checked_init(init: Any, role: str) -> Any:
+    return checked_function(init, role) if callable(init) else as_floats(init, role)
+
+
+def on_columns(model: Any, names: Sequence[str]) -> Any:
+    """A user's `Propensity` or `Density`, with start values for a z of those columns."""
+    if not callable(getattr(model, "init", None)):
+        return model
+    return model._replace(init=as_floats(model.init(list(names)), "What init returned"))
+
+
+def check_init(init: Any, role: str) -> None:
+    if callable(init):
+        raise InputError(
+            f"{role} is a function of column names, and arrays have none. Give values."
+        )
+    inputs.check_finite(init, role)
 
 
 class OnDesign(Node):
@@ -162,7 +183,7 @@ def classes_for(given: Any, role: str, count: int, z: Any, intercept: bool = Tru
             raise InputError(f"A probit propensity needs two arms, not {count}. Use 'logit'.")
         init = np.zeros((count - 1, z.size + intercept))
         return Classes(Bound(_probit if given == "probit" else logit), init, None, True)
-    inputs.check_finite(given.init, f"The init of {role}")
+    check_init(given.init, f"The init of {role}")
     log_e = traced(given.log_e, role, given.init, z, advice=advice_on(z))
     log_e, equations = shaped(log_e, role, (count,), given.init, z), given.equations
     if equations is not None:

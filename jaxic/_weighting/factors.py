@@ -1,5 +1,6 @@
 """The models of single decisions, whose chances or densities multiply or divide a weight."""
 
+import functools
 import math
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, cast
@@ -10,18 +11,17 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxic._base.errors import InputError
 from jaxic._base.protocols import TreatmentLogDensity
 from jaxic._base.types import PyTree
 from jaxic._data.units import Units
-from jaxic._engine import inputs
 from jaxic._engine.block import fit_block, joined, usable_status
 from jaxic._engine.fitting import Solver
 from jaxic._engine.linalg import least_squares
 from jaxic._runtime.functions import Bound, advice_on, checked_function, describe, shaped, traced
 from jaxic._runtime.padding import with_columns
-from jaxic._runtime.precision import as_floats
 from jaxic._runtime.trees import Node
-from jaxic._weighting.classes import chosen, logit
+from jaxic._weighting.classes import Propensity, check_init, checked_init, chosen, logit
 from jaxic._weighting.protocol import NuisanceFit
 
 
@@ -34,14 +34,15 @@ class Density(Node):
         `log_e(alpha, a, z)`, the log-probability or log-density of the treatment `a` on one row.
         The parameters alpha are fitted by maximum likelihood.
     init
-        Start values of the parameters, as any pytree of arrays.
+        Start values of the parameters, as any pytree of arrays. With a formula, it may be a
+        function from the names of z's columns to those.
     """
 
     _traced = ("init",)
 
     def __init__(self, log_e: TreatmentLogDensity, init: PyTree) -> None:
         self.log_e = checked_function(log_e, "log_e")
-        self.init = as_floats(init, "The density's init")
+        self.init = checked_init(init, "The density's init")
 
 
 class Decisions(NamedTuple):
@@ -109,7 +110,13 @@ class Factor(Node):
             solver,
             is_regression=self.is_regression,
         )
-        return {name: NuisanceFit(block, usable_status(block, self.may_repeat))}
+        fit = NuisanceFit(block, usable_status(block, self.may_repeat))
+        if self.is_regression or self.role not in ("censoring", "dropout"):
+            return {name: fit}
+        totals = [
+            jax.vmap(self.chances, (None, 0))(at, rows).sum(1) for at in (block.params, start)
+        ]
+        return {name: fit._replace(unnormalized=(jnp.abs(jnp.stack(totals) - 1) > 1e-8).any())}
 
     def titles(self, name: str) -> dict[str, str]:
         """How messages name each of its fits."""
@@ -180,9 +187,38 @@ class Stacked(Node):
         return self, rows
 
 
+def as_density(model: Propensity | Density) -> Density:
+    """A user's model of staying, in either form, as a model of one decision."""
+    if isinstance(model, Density):
+        return model
+    if model.equations is not None:
+        raise InputError("Over time, censoring is fitted by its likelihood, so omit equations=.")
+
+    @functools.wraps(model.log_e)
+    def log_e(alpha: PyTree, stays: Array, z: PyTree) -> Array:
+        logs = model.log_e(alpha, z)
+        if jnp.shape(logs) != (2,):
+            raise InputError("The censoring model must give two log-probabilities: lost, and seen.")
+        return chosen(logs, stays)
+
+    return Density(log_e, model.init)
+
+
+def as_propensity(model: Propensity | Density) -> Propensity:
+    """The same, as a model of the two classes lost and seen."""
+    if isinstance(model, Propensity):
+        return model
+
+    @functools.wraps(model.log_e)
+    def log_e(alpha: PyTree, z: PyTree) -> Array:
+        return jnp.stack([model.log_e(alpha, jnp.float64(stays), z) for stays in (0, 1)])
+
+    return Propensity(log_e, model.init)
+
+
 def own_factor(density: Density, role: str, value: Any, z: PyTree, **options: Any) -> Factor:
     """A user's model, traced for one row's treatment `value` and its `z`."""
-    inputs.check_finite(density.init, f"The init of the {role} model")
+    check_init(density.init, f"The init of the {role} model")
     log_e = traced(density.log_e, "log_e", density.init, value, z, advice=advice_on(z))
     log_e = shaped(log_e, "log_e", (), density.init, value, z)
     return Factor(log_e, density.init, role, **options)

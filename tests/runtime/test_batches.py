@@ -64,7 +64,7 @@ def test_programs_lower_for_cuda_with_no_callback_or_lapack(monkeypatch):
     jaxic.score(jaxic.Model(jaxic.Poisson(), outcome="regression"), data, np.tri(3))
     jaxic.score(tiny_study.MODEL, data, np.tile(np.tri(3), (6, 1)), "ipwic")
     tiny_study.run()
-    expected = {"fit_nuisance", "_bare_problem", "tabulate", "score_chunk", "replicate_chunk"}
+    expected = {"fit_weights", "_bare_problem", "tabulate", "score_chunk", "replicate_chunk"}
     assert lowered.keys() == expected
     for text in lowered.values():
         assert "callback" not in text

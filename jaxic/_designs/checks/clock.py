@@ -66,6 +66,7 @@ def coarse_times(reading: Reading) -> str | None:
     ends = own.cuts[1 : len(exposure) + 1]
     fitted = np.exp(-np.cumsum(hazards * np.diff(own.cuts)[: len(ends)]))
     gap = np.abs(fitted - np.append(1, observed)[np.searchsorted(times, ends, "right")]).max()
+    gap = gap if reading.request.has_steps else (observed * of_ties).max()
     if gap <= _VISIBLE:
         return None
     unit = np.diff(times, prepend=0).min()

@@ -21,6 +21,7 @@ class Fitted(NamedTuple):
     shown: Shown
     columns: np.ndarray  # those of the formula's that the candidate has
     residuals: Callable[[], np.ndarray]  # its outcomes less their means, (rows, entries)
+    hazard_fault: Callable[[], str | None]  # why its cumulative hazard is none, if it has one
     penalty_shares: np.ndarray  # of each draw
     agreement: Any  # the test of that name, unless an earlier finding would explain its failure
 
@@ -39,6 +40,10 @@ def no_intercept(fitted: Fitted) -> str | None:
             subject = f"the {model.block.rstrip('0123456789').replace('_', ' ')} model"
             return regressions.no_intercept(subject, "Remove the '0 +' or '- 1' from its terms")
     return None
+
+
+def improper_hazard(fitted: Fitted) -> str | None:
+    return fitted.hazard_fault()
 
 
 def disagreement(fitted: Fitted) -> str | None:

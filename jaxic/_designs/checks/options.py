@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxic._base.errors import InputError, check_between
+from jaxic._base.choices import LIFETIMES
+from jaxic._base.errors import InputError, check_between, listing
 from jaxic._designs.exposures.arms import has_arms_at_one_time
 from jaxic._designs.reading.reading import Reading
 from jaxic._designs.request import DEFAULT_FOLDS, Request, is_given
@@ -74,7 +75,7 @@ def _refuse(conflicts: Mapping[str, Any]) -> None:
 
 
 def _conflicts_of_follow_up(request: Request) -> dict[str, Any]:
-    names = ("family", "time", "dropout", "outcome_kind", "offset", "trials")
+    names = ("time", "dropout", "outcome_kind", "offset", "trials")
     idle = next((name for name in names if getattr(request, name) is not None), None)
     regimes, is_robust = (
         request.follows_regimes,
@@ -84,6 +85,13 @@ def _conflicts_of_follow_up(request: Request) -> dict[str, Any]:
         f"Surv() gives the times, the events and their likelihood, so omit {idle}=.": (
             request.is_timed and idle
         ),
+        f"With Surv(), omit family= for a baseline of steps, or give a jaxic.Hazard or one of "
+        f"{listing(LIFETIMES)}.": request.has_steps and request.family is not None,
+        "A distribution of a lifetime has no baseline of steps, so omit baseline=.": (
+            request.is_timed and request.hazard and request.baseline is False
+        ),
+        "ADRIC and learners need a hazard that is constant within periods. With a distribution of "
+        "a lifetime, use criterion='ipwic'.": request.is_timed and request.hazard and is_robust,
         "Surv() takes one treatment column. For one that changes, give start-stop rows and "
         "id=.": request.is_timed and request.is_wide,
         "baseline must be True or False.": not isinstance(request.baseline, bool | np.bool_),
@@ -105,8 +113,9 @@ def _conflicts_of_follow_up(request: Request) -> dict[str, Any]:
         "For a history, outcome_model is a right-hand side or a scikit-learn regressor.": (
             regimes and isinstance(request.outcome_model, Node)
         ),
-        "censoring takes True, False or a right-hand side. It takes a classifier only for a "
-        "history, with criterion='adric'.": "censoring" in request.learners and not regimes,
+        "censoring takes True, False, a right-hand side or your own model. It takes a classifier "
+        "only for a history, with criterion='adric'.": "censoring" in request.learners
+        and not regimes,
         "missing='keep' is for arms at one time.": regimes and request.missing == "keep",
         "frequency counts rows, so it cannot be used with id=. Pass weights=.": (
             request.is_long and request.frequency is not None

@@ -28,7 +28,10 @@ def stacked_tables(reading: Reading) -> str | None:
         "The table looks like a stack of copies of the same people, as multiple imputation makes"
         + f", numbered by {numbering!r}" * (numbering is not None)
         + f". Its {len(frame):,} rows count as different people, so standard errors are far too "
-        "small and the choice is too large. Analyse each table alone and pool by Rubin's rules or, "
+        "small and the choice is too large. Pass "
+        + f"imputation={numbering!r}" * (numbering is not None)
+        + "the column that numbers them as imputation=" * (numbering is None)
+        + " or, "
         "if the rows are repeated measures, pass each person's id as cluster=."
     )
 

@@ -41,6 +41,14 @@ def _timed(reading: Reading) -> bool:
     return reading.request.is_timed
 
 
+def _steps(reading: Reading) -> bool:
+    return reading.request.has_steps
+
+
+def _own_hazard(reading: Reading) -> bool:
+    return reading.request.hazard is not None and not reading.response.kind.family.is_smooth
+
+
 def _periods(reading: Reading) -> bool:
     return reading.request.has_periods
 
@@ -117,7 +125,7 @@ OF_READINGS = [
     Check(people.stacked_tables),
     Check(people.rows_without_an_id, _timed),
     Check(clock.serial_dates, _timed, topic="clock"),
-    Check(clock.few_at_risk, _timed, topic="clock"),
+    Check(clock.few_at_risk, _steps, topic="clock"),
     Check(clock.coarse_times, _timed),
     Check(wide.later_covariates, _wide),
     Check(wide.lost_between_treatments, _wide),
@@ -137,6 +145,7 @@ OF_SAMPLES = [
 ]
 OF_FITS = [
     Check(fitted.no_intercept),
+    Check(fitted.improper_hazard, _own_hazard),
     Check(weights.misfit_at_baseline, _changing_in_long_data),
     Check(weights.drift, _stabilised),
     Check(weights.lacks_time, _history),

@@ -116,7 +116,8 @@ class Sequential:
         sampled = reading.per_row.get("weights", np.ones(len(rows)))[np.append(rows, followed.row)]
         weighted = Weighted.of(sampled, np.concatenate(ratios), chances=chances)
         y = np.stack(totals, axis=2).reshape(lowered.data.y.shape)
-        y /= _variance(sample, followed.row, weighted.weighting.weights[len(rows) :])
+        variance = _variance(sample, followed.row, weighted.weighting.weights[len(rows) :])
+        y /= variance
         cautions = [*filter(None, fits.cautions)]
         if fits.unfitted.any():
             cautions.append(
@@ -125,7 +126,9 @@ class Sequential:
                 "the regime's."
             )
         data = dataclasses.replace(lowered.data, y=y)
-        return lowered._replace(data=data, cautions=(*cautions,), weighted=weighted)
+        return lowered._replace(
+            data=data, cautions=(*cautions,), weighted=weighted, variance=variance
+        )
 
 
 def _chances(fits: RobustModels, exposed: Exposed, block: str) -> np.ndarray:

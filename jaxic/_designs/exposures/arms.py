@@ -20,6 +20,7 @@ from jaxic._formulas.algebra import INTERCEPT
 from jaxic._formulas.matrices import Matrix
 from jaxic._formulas.terms import Use, calls, uses
 from jaxic._tables.arms import ArmLabels
+from jaxic._weighting.classes import on_columns
 
 _OUTSIDE_THE_TARGET = " Those rows lie outside the target population."
 
@@ -49,7 +50,7 @@ class Arms:
         request, confounders = reading.request, self.confounders.at(reading)
         propensity, known = arm_options.propensity_of(reading, self.arms)
         options = {
-            "propensity": propensity,
+            "propensity": on_columns(propensity, confounders.names),
             "target": arm_options.target_of(request.target, self.arms),
             "stabilize": bool(request.stabilize),
             "truncate": request.truncate,

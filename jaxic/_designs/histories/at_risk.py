@@ -52,6 +52,7 @@ def facts(reading: Reading, hazard: str) -> list[tuple[str, str]]:
     ]
     counts += [f"{people - sum(events):,.0f} censored", f"time at risk {time:,.6g}"]
     periods = f"{len(reading.periods.period_labels):,} periods, {len(own.period):,} person-periods"
+    periods = "one row a person" if reading.periods.is_first.all() else periods
     return [
         ("Read", "; ".join(read)),
         ("Follow-up", ", ".join(counts)),

@@ -50,7 +50,7 @@ def read_cuts(periods: Any, given: Spells, changing: list[str], shared: bool = F
 def _own_cuts(times: np.ndarray) -> np.ndarray:
     """For one cause's events, in order. Its hazard starts a little before the first."""
     before = 2 * times[0] - times[times > times[0]][:1]
-    return np.concatenate([before, _marking_steps(times), times[-1:]])
+    return np.concatenate([before, marking_steps(times), times[-1:]])
 
 
 def _shared_cuts(causes: list[np.ndarray]) -> np.ndarray:
@@ -92,7 +92,7 @@ def _nearest(times: np.ndarray, cuts: np.ndarray) -> np.ndarray:
 
 def step_count(periods: Any) -> int:
     """How many steps each cause has room for, on any table."""
-    return max(MOST_STEPS, len(periods)) if _are_steps(periods) else MOST_STEPS
+    return max(MOST_STEPS, len(periods)) if are_steps(periods) else MOST_STEPS
 
 
 def steps_of(
@@ -100,17 +100,17 @@ def steps_of(
 ) -> np.ndarray:
     """Each period's step, from the period of each event. It is -1 outside the first and last."""
     ordered, every = np.sort(with_events), np.arange(n_periods)
-    ends = every if _are_steps(periods) else np.unique(_marking_steps(ordered))
+    ends = every if are_steps(periods) else np.unique(marking_steps(ordered))
     ends = every[ordered[0] :] if shared and periods is None else ends
     is_inside = (ordered[0] <= every) & (every <= ordered[-1])
     return np.where(is_inside, np.searchsorted(ends, every), -1)
 
 
-def _are_steps(periods: Any) -> bool:
+def are_steps(periods: Any) -> bool:
     return bool(np.ndim(periods)) and len(periods) <= MOST_STEPS + 1
 
 
-def _marking_steps(ordered: np.ndarray) -> np.ndarray:
+def marking_steps(ordered: np.ndarray) -> np.ndarray:
     """Of the events in time order, those with which the steps end."""
     count = max(1, min(MOST_STEPS, len(ordered) // _EVENTS_A_STEP))
     return ordered[np.arange(1, count) * len(ordered) // count - 1]

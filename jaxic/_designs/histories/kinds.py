@@ -85,6 +85,14 @@ def _hits(reading: Reading, neutral: int) -> np.ndarray | None:
     return observed & (y != neutral) if (observed & ~reading.periods.is_last).any() else None
 
 
+def causes_by_row(reading: Reading) -> np.ndarray:
+    """(rows, causes), for an event. The causes are the categories other than that of no event."""
+    assert reading.events is not None
+    if (categories := reading.response.categories) is None:
+        return 1.0 * reading.events[:, None]
+    return 1.0 * (reading.y[:, None] == np.delete(range(len(categories)), _neutral(reading)))
+
+
 def _after(reading: Reading, hits: np.ndarray) -> np.ndarray:
     return lagged(reading.periods.person, reading.periods.so_far(hits))
 

@@ -34,7 +34,7 @@ class Timed:
 
     @staticmethod
     def suits(request: Request) -> bool:
-        return request.is_timed
+        return request.has_steps
 
     @classmethod
     def infer(

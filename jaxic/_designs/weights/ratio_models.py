@@ -11,11 +11,13 @@ from jaxic._designs.reading.treatments import Treatment
 from jaxic._formulas.algebra import INTERCEPT
 from jaxic._formulas.matrices import Matrix
 from jaxic._formulas.running import lagged
+from jaxic._weighting.classes import Propensity, on_columns
 from jaxic._weighting.factors import (
     Decisions,
     Density,
     Factor,
     Stacked,
+    as_density,
     own_factor,
     regression_factor,
 )
@@ -139,7 +141,11 @@ class RatioModels(NamedTuple):
         for block, (title, matrix) in models.items():
             described = NuisanceModel(block, subject, self._by_step(matrix, dropout), CERTAIN_LOSS)
             options = {"divides": block == role, "delayed": delayed}
-            parts.append(_part(reading, described, title, None, rows, 2, **options))
+            given, own = reading.request.censoring, None
+            if block == role and isinstance(given, Propensity | Density):
+                # A step in which nobody is censored has a column of zeros.
+                own, options["may_repeat"] = as_density(given), bool(self.n_steps)
+            parts.append(_part(reading, described, title, own, rows, 2, **options))
         return parts
 
     def _by_step(self, matrix: Matrix, dropout: Dropout | None) -> Matrix:
@@ -204,6 +210,7 @@ def _part(
     assert described.matrix is not None
     rows = rows._replace(z=described.matrix.values)
     if isinstance(given, Density):
+        given = on_columns(given, described.matrix.names)
         factor = own_factor(given, role, rows.value[0], rows.z[0], classes=arms, **options)
         return _Part(factor, rows, described._replace(matrix=None))
     if count := reading.frequency @ rows.counts:
