@@ -78,7 +78,7 @@ def excess_risk(world: World, seed: int, criterion: str, in_each_arm: bool = Fal
     return gaps[(frame["a"] == 1) | (world.target == "ATE")].sum()
 
 
-def main(samples: int = 300) -> None:
+def main(samples: int = 100) -> None:
     ways = {
         "IPWIC": ("ipwic",),
         "DRIC, bases in each arm": ("dric", True),

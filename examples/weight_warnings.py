@@ -1,5 +1,6 @@
 """Warnings on the weights against coverage: `python -m examples.weight_warnings [SAMPLES]`."""
 
+import functools
 import sys
 import warnings
 
@@ -7,32 +8,13 @@ import numpy as np
 import pandas as pd
 
 import jaxic
+from examples.exposures import EFFECT, dose, visits
 
-EFFECT = 0.5
 ON_THE_WEIGHTS = ("heavy", "drifts", "normal model")
 
 
-def visits(rng: np.random.Generator, n: int, strength: float) -> pd.DataFrame:
-    frailty, a, rows = rng.normal(size=n), np.zeros(n), []
-    for t in range(4):
-        illness, before = 0.6 * frailty + 0.8 * rng.normal(size=n), a
-        x = illness - 0.4 * before
-        a = 1.0 * (rng.logistic(size=n) < -0.5 + strength * x + 0.9 * before)
-        y = EFFECT * a + 0.3 * before + 0.7 * illness + 0.35 * frailty + 0.6 * rng.normal(size=n)
-        rows.append(pd.DataFrame({"person": range(n), "t": t, "x": x, "a": a, "y": y}))
-    return pd.concat(rows)
-
-
-def dose(rng: np.random.Generator, n: int, strength: float, shape=np.asarray) -> pd.DataFrame:
-    x, spread, noise = rng.normal(size=(3, n))
-    a = shape(strength / 2 * x + spread)
-    return pd.DataFrame({"x": x, "a": a, "y": EFFECT * a + 0.6 * x + 0.8 * noise})
-
-
-def skewed_dose(rng: np.random.Generator, n: int, strength: float) -> pd.DataFrame:
-    return dose(rng, n, strength, lambda index: np.exp(0.6 * index))
-
-
+straight_dose = functools.partial(dose, bend=0)
+skewed_dose = functools.partial(straight_dose, shape=lambda index: np.exp(0.6 * index))
 DOSE = {"confounders": "x", "propensity": "normal", "small_sample": False}
 DESIGNS = {
     "four visits": (
@@ -40,7 +22,7 @@ DESIGNS = {
         "y ~ a + lag(a)",
         {"confounders": "x + lag(a)", "id": "person", "time": "t"},
     ),
-    "a dose": (dose, "y ~ a", DOSE),
+    "a dose": (straight_dose, "y ~ a", DOSE),
     "a skewed dose": (skewed_dose, "y ~ a", DOSE),
 }
 

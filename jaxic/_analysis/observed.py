@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxic._analysis.effects import Estimate, mean_figures, pooled_estimate
 from jaxic._analysis.questions import Question
-from jaxic._analysis.shared import FittedAnalysis
+from jaxic._analysis.shared import Analysis, FittedAnalysis
 from jaxic._base.errors import InputError
 from jaxic._designs.histories.kinds import causes_by_row
 
@@ -27,9 +27,13 @@ class Spells(NamedTuple):
         return Spells(*(part[wanted] for part in self))
 
     def at_risk(self, time: float, start: float) -> int:
-        """How many reach that time or, at the `start` of follow-up, how many begin it."""
-        time -= 1e-10 * abs(time)
-        return int(np.sum(((self.begin < time) | (self.begin <= start)) & (self.end >= time)))
+        return int(_reach(self.begin, self.end, time, start).sum())
+
+
+def _reach(begin: np.ndarray, end: np.ndarray, time: float, start: float) -> np.ndarray:
+    """Which rows reach that time or, at the `start` of follow-up, which begin it."""
+    time -= 1e-10 * abs(time)
+    return ((begin < time) | (begin <= start)) & (end >= time)
 
 
 def spells_of(analysis: FittedAnalysis, question: Question) -> dict[Any, Spells] | None:
@@ -108,11 +112,20 @@ class Curve:
         )
 
 
-def clock_times(analysis: FittedAnalysis, question: Question) -> tuple[np.ndarray, float]:
+def clock_times(analysis: Analysis, question: Question) -> tuple[np.ndarray, float]:
     """The question's times as `Spells` count them, and the start of follow-up."""
     if (own := analysis.reading.follow_up) is None:
         return 1.0 * question.measure.by_time["period"], -1.0
     return np.array(question.measure.times), own.covered[0, 0]
+
+
+def numbers_at_risk(analysis: Analysis, question: Question) -> dict[Any, int]:
+    """At each of the question's times, under any treatment."""
+    reading, (times, start) = analysis.reading, clock_times(analysis, question)
+    own, period = reading.follow_up, 1.0 * reading.periods.index
+    begin, end = (period - 1, period) if own is None else (own.begin, own.end)
+    counts = [reading.frequency[_reach(begin, end, t, start)].sum() for t in times]
+    return dict(zip(question.measure.times or (), map(round, counts), strict=False))
 
 
 def kaplan_meier(tables: Sequence[FittedAnalysis], question: Question) -> pd.DataFrame:

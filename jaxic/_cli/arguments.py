@@ -9,7 +9,7 @@ from jaxic import __version__
 from jaxic._base import choices
 from jaxic._base.errors import InputError, check_choice, unknown
 
-PLOTS = ("ranking", "overlap", "balance", "effects", "inclusion", "survival", "weights")
+PLOTS = ("ranking", "overlap", "balance", "effects", "inclusion", "survival", "weights", "families")
 TABLES = (
     "ranking",
     "coefficients",
@@ -19,6 +19,8 @@ TABLES = (
     "survival",
     "periods",
     "restricted_mean",
+    "baseline",
+    "kaplan_meier",
 )
 _CORRECTIONS = {"leverage": True, "loo": "loo", "none": False}
 
@@ -76,14 +78,16 @@ def _text(value: str) -> str:
 
 
 def _choice(
-    group: argparse._ArgumentGroup, flag: str, known: Sequence[str], note: str = ""
+    group: argparse._ArgumentGroup, flag: str, known: Sequence[str], note: str, lists: bool = False
 ) -> None:
     def checked(value: str) -> str:
+        names = [name.strip() for name in value.split(",")] if lists else [value]
         try:
-            check_choice("value", value, known)
+            for name in names:
+                check_choice("value", name, known)
         except InputError as error:
             raise argparse.ArgumentTypeError(str(error)) from error
-        return value
+        return ",".join(names)
 
     group.add_argument(flag, type=checked, metavar="NAME", help=f"{', '.join(known)}; {note}")
 
@@ -115,7 +119,8 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     )
     add("--target", "TARGET", "ATE (default), ATT, ATU, ATO, or factors by arm such as 'A=1,B=0.5'")
     add("--treated", "ARM", "the arm that ATT means, unless the arms are 0 and 1")
-    _choice(group, "--family", choices.FAMILIES, "default gaussian")
+    note = "default gaussian, or for Surv a baseline of steps; select ranks several, as 'a,b'"
+    _choice(group, "--family", (*choices.FAMILIES, *choices.LIFETIMES), note, lists=True)
     _choice(group, "--link", ("logit", "probit", "cloglog", "log", "identity"), "for binomial")
     add("--scale", "SCALE", "the gaussian family's scale: a number, or 'estimate'")
     _choice(group, "--robust", ("density-power", "gamma"), "a loss that resists outliers")
@@ -155,6 +160,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     )  # fmt: skip
     add("--truncate", "NUMBER", "hold propensities between this and one minus this", float)
     _choice(group, "--missing", ("drop", "raise"), "what to do with incomplete rows; default drop")
+    add("--imputation", "COLUMN", "numbers the completed tables of a stack, which are then pooled")
 
     group = command.add_argument_group("long data")
     add = _adder(group)
@@ -204,6 +210,9 @@ def _add_files(command: argparse.ArgumentParser) -> None:
         "--kaplan-meier", action="store_true", help="draw the weighted curves in the survival plot"
     )
     add("--by", "COLUMN", "effects by subgroup")
+    group.add_argument(
+        "--compare", action="store_true", help="also each subgroup's effect against the first's"
+    )
     group.add_argument("--alpha", type=float, default=0.05, help="default 0.05, for 95%% intervals")
     _choice(group, "--format", ("table", "json", "csv"), "default table")
     _choice(group, "--table", TABLES, "the one that csv writes; default ranking or coefficients")

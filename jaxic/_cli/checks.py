@@ -7,6 +7,8 @@ from jaxic._base.choices import is_timed
 from jaxic._base.errors import InputError, check_between, check_choice, check_count
 from jaxic._cli.arguments import PLOTS
 
+_CURVES = {"survival", "kaplan_meier", "families"}
+
 
 def requested_plots(options: argparse.Namespace) -> list[tuple[str, Path]]:
     plots = []
@@ -22,14 +24,34 @@ def requested_plots(options: argparse.Namespace) -> list[tuple[str, Path]]:
 def check_flags(options: argparse.Namespace) -> None:
     plots, flag = requested_plots(options), vars(options).get
     shown = {options.table, *(kind for kind, _ in plots)}
+    has_families = "," in (options.family or "")
     conflicts = {
+        "Only jaxic select ranks several families.": has_families and options.command != "select",
+        "--robust takes one family.": has_families and options.robust,
+        "The plot of families needs select, and several in --family.": (
+            "families" in shown and not has_families
+        ),
+        "A coefficient means another thing in each family, so the bootstrap has no such table.": (
+            has_families and flag("bootstrap") and options.table == "coefficients"
+        ),
+        "--bootstrap would miss the error of the imputations, so it is not for --imputation.": (
+            flag("bootstrap") and options.imputation
+        ),
+        "--compare needs --by.": options.compare and options.by is None,
+        "Kaplan-Meier estimates and the baseline table need a treatment in arms.": (
+            (options.kaplan_meier or options.table in ("kaplan_meier", "baseline"))
+            and options.propensity == "normal"
+        ),
+        "Kaplan-Meier estimates and the baseline table take no --by.": (
+            options.table in ("kaplan_meier", "baseline") and options.by and not plots
+        ),
         "--power needs --robust.": options.power is not None and options.robust is None,
         "--scale is for the gaussian family.": (
             options.scale is not None and options.family not in (None, "gaussian")
         ),
         "--link is for the binomial family.": options.link and options.family != "binomial",
         "Survival needs --id and --time, or an outcome written as Surv(time, event).": (
-            ("survival" in shown or options.times or options.restricted_mean is not None)
+            (shown & _CURVES or options.times or options.restricted_mean is not None)
             and options.id is None
             and not is_timed(options.formula)
         ),

@@ -18,7 +18,7 @@ _UNCHANGED = (
     "treatment", "confounders", "criterion", "propensity", "outcome_model", "estimator", "risk",
     "small_sample", "cluster", "weights", "offset", "trials", "censoring", "stabilize", "truncate",
     "missing", "frequency", "id", "time", "dropout", "outcome_kind", "pattern", "keep",
-    "candidates", "search", "baseline",
+    "candidates", "search", "baseline", "imputation",
 )  # fmt: skip
 
 
@@ -53,8 +53,7 @@ def regimes(texts: list[str] | None, treatment: pd.Series, is_dose: bool) -> Any
     """`--at`, as `effects` takes it."""
 
     def values(text: str) -> list[Any]:
-        parts = [part.strip() for part in text.split(",")]
-        return [_number(part, "--at") if is_dose else arm(part, treatment) for part in parts]
+        return [level(part.strip(), treatment, is_dose, "--at") for part in text.split(",")]
 
     if texts is None:
         return None
@@ -64,6 +63,10 @@ def regimes(texts: list[str] | None, treatment: pd.Series, is_dose: bool) -> Any
         name.strip(): values(rest) for name, _, rest in (text.partition("=") for text in texts)
     }
     return {name: own[0] if len(own) == 1 else own for name, own in named.items()}
+
+
+def level(text: str, treatment: pd.Series, is_dose: bool, flag: str) -> Any:
+    return _number(text, flag) if is_dose else arm(text, treatment)
 
 
 def _listed_regimes(texts: list[str], treatment: pd.Series) -> dict[Any, Any]:
@@ -120,6 +123,8 @@ def _number(text: str, flag: str) -> float:
 
 def _family(options: argparse.Namespace) -> Any:
     family: Any = options.family
+    if family and "," in family:
+        return family.split(",")
     if options.link is not None:
         family = Binomial(options.link)
     if options.scale is not None:

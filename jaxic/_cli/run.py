@@ -1,161 +1,129 @@
-"""Running one analysis, and rendering everything that it was asked for."""
+"""Running one analysis, and making everything that it was asked for."""
 
 import argparse
+import functools
 import io
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxic import __version__
 from jaxic._analysis.api import fit, select
-from jaxic._analysis.fit import Fit
-from jaxic._analysis.selection import Selection
-from jaxic._base.errors import InputError, warn
+from jaxic._analysis.stability import Bootstrap
+from jaxic._base.errors import warn
 from jaxic._base.optional import require
-from jaxic._cli import keywords, writing
+from jaxic._cli import keywords, questions
 from jaxic._cli.checks import requested_plots
-from jaxic._cli.usage import treatments
-from jaxic._report.text import page
-from jaxic._tables.columns import column
+from jaxic._cli.reports import Results, shown_tables
 
 
-def run(options: argparse.Namespace, frame: pd.DataFrame) -> tuple[str, dict[Path, bytes]]:
-    """The report, and the content of each plot's file."""
+def run(options: argparse.Namespace, frame: pd.DataFrame) -> Results:
+    """Once the model is fitted, a part that fails costs the others nothing."""
     plots = requested_plots(options)
     if plots:
         require("matplotlib", "Plotting").use("agg")
     given = keywords.keywords(options, frame)
-    times, until = (
-        text and keywords.times(text, flag, are_labels=options.time is not None)
-        for text, flag in (
-            (options.times, "--times"),
-            (options.restricted_mean, "--restricted-mean"),
-        )
-    )
-    if until and len(until) > 1:
-        raise InputError("--restricted-mean takes one time.")
-    if options.by is not None:
-        column(frame, options.by)
+    asked = questions.asked_by(options, frame, given)
+    questions.check_questions(options, frame, given, asked)
     selection = select(options.formula, frame, **given) if options.command == "select" else None
     best = selection.best if selection else fit(options.formula, frame, **given)
 
-    treatment, is_dose = (
-        frame[treatments(options, frame.columns)[0]],
-        options.propensity == "normal",
-    )
-    at = keywords.regimes(options.at, treatment, is_dose)
-    reference = options.reference
-    if reference is not None and options.regimes:
-        labels = pd.Series([*given["regimes"]])
-        reference = keywords.arm(reference, labels)
-    elif reference is not None and not (isinstance(at, dict) and reference in at):
-        reference = (
-            keywords.regimes([reference], treatment, is_dose)[0]
-            if is_dose
-            else keywords.arm(reference, treatment)
+    results = Results(selection, best, {}, {}, {})
+    if selection:
+        results.tables["ranking"] = selection.to_frame().iloc[: options.top]
+    for name, make in _tables(options, results, asked).items():
+        if (table := results.attempt(name, make)) is not None:
+            results.tables[name] = table
+    resampled = None
+    if selection and options.bootstrap:
+        draw = functools.partial(selection.bootstrap, options.bootstrap, seed=options.seed or 0)
+        if (resampled := results.attempt("bootstrap", draw)) is not None:
+            _add_bootstrap(options, results, resampled, asked)
+    drawings = _drawings(options, results, resampled, asked["effects"])
+    for kind, path in plots:
+        image = results.attempt(f"{kind} plot", functools.partial(_image, drawings[kind], path))
+        results.files.update({path: image} if image else {})
+    reported = {name: asked[name] for name in shown_tables(options, results) if name in asked}
+    check = functools.partial(questions.warn_of_few_at_risk, best._analysis, reported)
+    results.attempt("numbers at risk", check)
+    return results
+
+
+def _tables(
+    options: argparse.Namespace, results: Results, asked: dict[str, dict[str, Any]]
+) -> dict[str, Callable[[], pd.DataFrame | None]]:
+    best, diagnostics = results.best, functools.cache(results.best.diagnostics)
+    answers = {name: functools.partial(getattr(best, name), **own) for name, own in asked.items()}
+    tables: dict[str, Callable[[], pd.DataFrame | None]] = {
+        "coefficients": lambda: best.to_frame(options.alpha),
+        "effects": answers.pop("effects"),
+        "balance": lambda: diagnostics().balance,
+        "periods": lambda: None if (own := diagnostics().periods) is None else own.reset_index(),
+        **answers,
+    }
+    if options.table == "baseline":
+        tables["baseline"] = best.baseline_table
+    if options.table == "kaplan_meier":
+        times, at = asked.get("survival", {}).get("times"), asked["effects"]["at"]
+        tables["kaplan_meier"] = lambda: best.kaplan_meier(times, at=at, alpha=options.alpha)
+    return tables
+
+
+def _add_bootstrap(
+    options: argparse.Namespace,
+    results: Results,
+    resampled: Bootstrap,
+    asked: dict[str, dict[str, Any]],
+) -> None:
+    assert results.selection is not None
+    tables, models = results.tables, resampled.models
+    tables["inclusion"] = resampled.inclusion.rename_axis("term").reset_index()
+    makers = {
+        name: functools.partial(getattr(resampled, name), **own) for name, own in asked.items()
+    }
+    if "family" not in models:
+        makers["coefficients"] = functools.partial(resampled.to_frame, options.alpha)
+    for name in sorted(makers, key=lambda name: name not in ("effects", "coefficients")):
+        if (table := results.attempt(f"bootstrap_{name}", makers[name])) is not None:
+            tables[f"bootstrap_{name}"] = table
+    keys = [name for name in ("family", "terms") if name in models]
+    rates = dict(zip(models[keys].itertuples(index=False), models["rate"], strict=True))
+    ranked = results.selection.table[keys].iloc[: options.top].itertuples(index=False)
+    tables["ranking"] = tables["ranking"].assign(bootstrap_rate=[rates.get(k, 0.0) for k in ranked])
+    if options.table in ("balance", "periods", "baseline", "kaplan_meier"):
+        warn(
+            f"The {options.table} table is of the weights alone, so --bootstrap does not change it."
         )
-    common: dict[str, Any] = {"at": at, "by": options.by, "alpha": options.alpha}
-    contrast: dict[str, Any] = common | {
-        "contrast": options.contrast or "difference",
-        "reference": reference,
-    }
-    diagnostics = best.diagnostics()
-    tables = {
-        "coefficients": best.to_frame(options.alpha),
-        "effects": best.effects(**contrast),
-        "balance": diagnostics.balance,
-    }
-    if diagnostics.periods is not None:
-        tables["periods"] = diagnostics.periods.reset_index()
-    elif options.table == "periods":
-        raise InputError("Only a dose or a history has a table of periods.")
 
-    def over_time(result: Any) -> dict[str, pd.DataFrame]:
-        found, asked = {}, common | {"reference": reference}
-        if options.table == "survival" or times:
-            found["survival"] = result.survival(times=times, **asked)
-        if until:
-            found["restricted_mean"] = result.restricted_mean(until[0], **asked)
-        return found
 
-    tables |= over_time(best)
-    draw: dict[str, Any] = {
+def _drawings(
+    options: argparse.Namespace, results: Results, resampled: Any, effects: dict[str, Any]
+) -> dict[str, Callable[[], Any]]:
+    selection: Any = results.selection
+    best, contrast = results.best, {k: v for k, v in effects.items() if k != "compare"}
+    curves = {name: effects[name] for name in ("at", "by", "alpha")}
+
+    def estimates() -> Any:
+        if "bootstrap" in results.failures:
+            raise results.failures["bootstrap"]
+        return best if resampled is None else resampled
+
+    return {
+        "ranking": lambda: selection.plot_ranking(options.top or 15),
+        "families": lambda: selection.plot_survival(effects["at"]),
         "overlap": best.plot_overlap,
         "balance": best.plot_balance,
-        "effects": lambda: best.plot_effects(**contrast),
-        "survival": lambda: best.plot_survival(kaplan_meier=options.kaplan_meier, **common),
         "weights": best.plot_weights,
+        "inclusion": lambda: estimates().plot_inclusion(),
+        "effects": lambda: estimates().plot_effects(**contrast),
+        "survival": lambda: estimates().plot_survival(kaplan_meier=options.kaplan_meier, **curves),
     }
-    if selection:
-        tables = {"ranking": selection.to_frame().iloc[: options.top]} | tables
-        draw["ranking"] = lambda: selection.plot_ranking(options.top or 15)
-    if selection and options.bootstrap:
-        resampled = selection.bootstrap(options.bootstrap, seed=options.seed or 0)
-        tables["inclusion"] = resampled.inclusion.rename_axis("term").reset_index()
-        tables["bootstrap_effects"] = resampled.effects(**contrast)
-        tables["bootstrap_coefficients"] = resampled.to_frame(options.alpha)
-        rates = dict(zip(resampled.models["terms"], resampled.models["rate"], strict=True))
-        chosen = [rates.get(terms, 0.0) for terms in selection.table["terms"].iloc[: options.top]]
-        tables["ranking"] = tables["ranking"].assign(bootstrap_rate=chosen)
-        tables |= {f"bootstrap_{name}": table for name, table in over_time(resampled).items()}
-        if options.table in ("balance", "periods"):
-            warn(
-                f"The {options.table} table is of the weights alone, so --bootstrap does not "
-                "change it."
-            )
-        draw["inclusion"] = resampled.plot_inclusion
-        draw["effects"] = lambda: resampled.plot_effects(**contrast)
-        draw["survival"] = lambda: resampled.plot_survival(
-            kaplan_meier=options.kaplan_meier, **common
-        )
-    images = {path: _image(draw[kind](), path) for kind, path in plots}
-    return _report(options, selection, best, tables), images
 
 
-def _report(
-    options: argparse.Namespace,
-    selection: Selection | None,
-    best: Fit,
-    tables: dict[str, pd.DataFrame],
-) -> str:
-    if options.format == "csv":
-        name = options.table or next(iter(tables))
-        return writing.as_csv(tables.get(f"bootstrap_{name}", tables[name]))
-    if options.format == "json":
-        facts = {
-            "jaxic": __version__,
-            "formula": best.formula,
-            "terms": best.terms,
-            "criterion": best.criterion,
-            "target": options.target or "ATE",
-            "search": selection.search if selection else None,
-            "measure": tables["effects"].attrs["measure"],
-            "rows_used": best.nobs,
-            "rows_dropped": best.n_dropped,
-            "score": {name: getattr(best.score, name) for name in ("value", "loss", "penalty")},
-        }
-        return writing.as_json(facts, tables)
-    alpha = options.alpha
-    summary = selection.summary(options.top or 10, alpha) if selection else best.summary(alpha)
-    measure = tables["effects"].attrs["measure"]
-    title = "Effects in the target population" + f", where a mean is a {measure}" * (
-        measure != "mean"
-    )
-    summary = summary.then(page(title, (), [tables["effects"]]))
-    over_time = {"survival": "Over time", "restricted_mean": "Mean time free of the event"}
-    for name, title in over_time.items():
-        summary = summary.then(page(title, (), [tables[name]])) if name in tables else summary
-    if "inclusion" in tables:
-        names = ["inclusion", *(f"bootstrap_{name}" for name in ("effects", *over_time))]
-        resampled = [tables[name] for name in names if name in tables]
-        summary = summary.then(page("Bootstrap of the whole selection", (), resampled))
-    return f"{summary}\n"
-
-
-def _image(axes: Any, path: Path) -> bytes:
-    figure, content = np.ravel(axes)[0].figure, io.BytesIO()
+def _image(draw: Callable[[], Any], path: Path) -> bytes:
+    figure, content = np.ravel(draw())[0].figure, io.BytesIO()
     figure.savefig(content, format=path.suffix[1:].lower(), dpi=200)
     require("matplotlib.pyplot", "Plotting").close(figure)
     return content.getvalue()

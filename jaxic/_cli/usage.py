@@ -14,7 +14,7 @@ _FORMULAS = (
     "candidates",
     "regimes",
 )
-_LABELS = ("cluster", "id", "by")
+_LABELS = ("cluster", "id", "by", "imputation")
 _NUMBERS = ("weights", "frequency", "offset", "trials", "time", "dropout")
 
 
@@ -32,7 +32,9 @@ class Usage:
         self._formulas = " ".join(text for text in texts if isinstance(text, str))
         self._outcome = options.formula.partition("~")[0]
         self._time, self._units = options.time, (options.id, options.cluster)
-        self._has_categories = options.family in ("ordinal", "multinomial")
+        self._has_categories = bool(
+            {*(options.family or "").split(",")} & {"ordinal", "multinomial"}
+        )
         self.treatments = {options.treatment, *treatments(options, ())}
         self._labels = {*self.treatments, *(flags[name] for name in _LABELS)}
         known = [options.known_propensity, *re.findall(r"=([^,]*)", options.known_propensity or "")]

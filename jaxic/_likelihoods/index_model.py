@@ -3,6 +3,7 @@
 theta holds the first index's coefficients, then each other's, and then the extra parameters.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -220,9 +221,8 @@ class IndexModel(AbstractLikelihood):
         """In y, for the first index."""
         if not versions.is_tested():
             return self.traits.has_linear_score
-        eta = np.zeros(() if self.indices == 1 else self.indices)
-        others = (eta, np.array(self.extra.init), trials)
-        return degree(self._first_score, np.float64(0), *others) == 1
+        leaves, structure = jax.tree.flatten((self, trials))
+        return _score_is_linear(structure, *((np.shape(a), jnp.result_type(a)) for a in leaves))
 
     def score_root(self, eta: Array, extra: Array, trials: Array | None = None) -> Array:
         """The mean of a family whose score is linear in y, since the score has mean zero."""
@@ -272,3 +272,11 @@ def rebased(x: Array, basis: Basis) -> Array:
 
 def shifted(eta: Array, offset: Array | None, sign: int = 1) -> Array:
     return eta if offset is None else eta + sign * offset
+
+
+@functools.lru_cache(maxsize=64)
+def _score_is_linear(structure: Any, *shapes: Any) -> bool:
+    """It follows from the operations alone, so a study's samples need not each trace it."""
+    model, trials = structure.unflatten([np.zeros(*own) for own in shapes])
+    eta = np.zeros(() if model.indices == 1 else model.indices)
+    return degree(model._first_score, np.float64(0), eta, np.array(model.extra.init), trials) == 1

@@ -35,7 +35,7 @@ class Results:
         leaves, self._structure = jax.tree.flatten(layout.statistic)
         self._parts = [(leaf.shape, leaf.dtype) for leaf in leaves]
         front, (m, p) = (len(cells), replications, len(layout.methods)), layout.masks.shape
-        widths: dict[str, int] = dict.fromkeys(FIELDS, m)
+        widths = dict.fromkeys(FIELDS, int(m))
         widths |= {"theta": p, "bse": p, "statistic": size_of(leaves)}
         widths["reported"] = 0 if layout.reported is None else len(layout.reported) * len(FIGURES)
         size = 8 * len(cells) * replications * front[2] * sum(widths.values())

@@ -56,7 +56,7 @@ def test_kaplan_meier_against_lifelines(lifelines):
 
 def test_the_error_of_an_observed_curve_is_that_of_refits():
     """With ties, late entry, a competing event and clusters."""
-    frame, draw = lifetimes(90, censored=True, competing=True, late=True), None
+    frame = lifetimes(90, censored=True, competing=True, late=True)
     draw, weight = np.arange(len(frame)) // 3, np.exp(0.3 * frame["z"].to_numpy())
     rows = (
         frame["entry"].to_numpy(),

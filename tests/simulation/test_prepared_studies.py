@@ -5,6 +5,7 @@ import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -40,7 +41,7 @@ def assert_is_select(generate, formula, options, report, replications=2, criteri
         prepared = jaxic.prepare(formula, generate(np.random.default_rng(0)), **options)
         given = {"criteria": criteria, "replications": replications, "test_samples": 0}
         study = run(generate, prepared, report=report, **given)
-        for label, values in study.values.items():
+        for label, values in study.value.items():
             changes = {"criterion": label} if criteria else {}
             for r in range(replications):
                 frame = generate(np.random.default_rng([0, r]))
@@ -76,7 +77,11 @@ def test_every_design(design):
 @pytest.mark.parametrize(
     "options",
     [
-        {"family": jaxic.Hazard(lambda eta, t, c: (t * np.e**-eta) ** np.e ** c[0], constants=1)},
+        {
+            "family": jaxic.Hazard(
+                lambda t, eta, log_k: jnp.exp(eta) * t ** jnp.exp(log_k), extra=0.0
+            )
+        },
         {"family": "lognormal", "small_sample": "loo", "censoring": True},
         {},
     ],
@@ -105,7 +110,7 @@ def test_coverage_power_and_the_optimism():
     assert (table["bias"].abs() < 4 * table["bias_se"]).all()
     assert_allclose(table["coverage"], 0.95, atol=4 * np.sqrt(0.05 * 0.95 / 300))
     assert_allclose(table["power"], [1 - table["coverage"].iloc[0], 1])
-    each = study.candidates
+    each = study.table
     assert ((each["penalty"] - each["bias"]).abs() < 4 * each["bias_se"]).all()
     assert (study.summary()["excess_risk"] > 0).all()
     assert pickle.loads(pickle.dumps(study)).reported.equals(study.reported)
@@ -129,7 +134,9 @@ def test_samples_that_select_refuses_are_counted_by_cause():
         study = run(unlucky, model, replications=20)
     counts = np.bincount([*map(kind, range(20))])
     assert sorted(study.failures["count"]) == sorted(counts[:3])
-    assert all(study.failures["cause"].str.contains(own).any() for own in ("no rows", "'b'", "'a'"))
+    assert all(
+        study.failures["cause"].str.contains(own).any() for own in ("no rows", "'b'", "Arm 1")
+    )
     assert study.summary()["failed"].item() == study.effects({})["failed"][0] == counts[:3].sum()
 
 

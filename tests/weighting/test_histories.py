@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import EXPOSURES, ROOT, assert_same_fit, check_reference_fit, said_by, warnings_ignored
+from jax.scipy.stats import norm
 from numpy.testing import assert_allclose
 from oracle import check_by_refitting, jacobian
 from scipy import stats
@@ -123,12 +124,16 @@ def design_of(frame, names):
 
 @pytest.mark.long
 def test_a_users_densities_under_jit_and_vmap(x64):
-    generate, model = exposures.DESIGNS["a dose"]
-    data = jax.tree.map(np.asarray, generate(jax.random.key(0), 120, 0.9))
-    a, z = data.treatment, data.z
+    def normal(alpha, a, z):
+        return norm.logpdf(a, z[: len(alpha) - 1] @ alpha[1:], jax.numpy.exp(alpha[0]))
+
+    denominator, numerator = (jaxic.Density(normal, np.zeros(size)) for size in (3, 2))
+    model = jaxic.Model(jaxic.Gaussian(scale=1.0), denominator, stabilize=numerator)
+    x, a, y = exposures.dose(np.random.default_rng(0), 120, 0.9).to_numpy().T
+    z = np.vander(x, 2, increasing=True)
     left = a - z @ np.linalg.lstsq(z, a)[0]
     w = stats.norm.pdf(a, a.mean(), a.std()) / stats.norm.pdf(left, 0, left.std())
-    data = jaxic.Data(data.y, a, data.x[:, :3], z, cluster=np.arange(120) // 15)
+    data = jaxic.Data(y, a, np.vander(a, 3, increasing=True), z, cluster=np.arange(120) // 15)
     check_by_refitting(
         model, data, "ipwic", lambda t: w * stats.norm.logpdf(data.y, data.x @ t), p=3
     )

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from jaxic._base.errors import InputError
-from jaxic._formulas.running import cumulative
 from jaxic._tables import columns
 from jaxic._tables.times import read_times, without_rounding
 
@@ -97,7 +96,8 @@ class Periods:
 
     def so_far(self, flags: np.ndarray) -> np.ndarray:
         """Whether a flag is set on this or an earlier row of the person."""
-        return cumulative(self.person, flags) > 0
+        count = np.cumsum(flags := np.asarray(flags, bool))
+        return count > (count - flags)[self.first_row]
 
     def is_fixed(self, values: np.ndarray) -> bool:
         return bool(agree(values, values[self.first_row]).all())
