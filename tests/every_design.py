@@ -58,6 +58,7 @@ STUDIES = {
     "regimes": Study("y ~ regime + old", _leaving, LONG | RULES | {"dropout": "lost"}),
     "regimes, augmented": Study("y ~ regime + old", _long, LONG | RULES | ADRIC),
     "times": Study(TIMED, _people, ONCE | {"censoring": True}),
+    "times, a distribution": Study(TIMED, _people, ONCE | {"family": "weibull"}),
     "times, augmented": Study(TIMED, _people, ONCE | ADRIC | {"periods": 1}),
     "times, dose": Study(
         TIMED, lambda s: _people(s).eval("a = u1"), ONCE | {"propensity": "normal"}

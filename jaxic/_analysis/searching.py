@@ -16,9 +16,10 @@ from jaxic._analysis.shared import FittedAnalysis, anticipate, checked_fits, fit
 from jaxic._base.errors import Tally, warn
 from jaxic._base.status import Status
 from jaxic._criteria.candidate import Solution
+from jaxic._runtime.batches import overlapped
 from jaxic._search import pooling
 from jaxic._search.job import job_for
-from jaxic._search.preparation import SharedFits
+from jaxic._search.preparation import SharedFits, fit_shared
 from jaxic._search.scorer import Scorer, negative_penalties
 from jaxic._search.strategies import Plan
 
@@ -47,9 +48,10 @@ def started(tables: Tables, plan: Plan | None, is_sole: bool = True) -> Callable
 
     def finished(other: Shared | None = None) -> Shared:
         fits, tally = [], Tally(len(jobs))
-        for k, (label, analysis) in enumerate(tables.items()):
+        each = overlapped(lambda k: fit_shared(jobs[k], other and other.fits[k]), range(len(jobs)))
+        for label, analysis in tables.items():
             with tally.of(label):
-                fits.append(checked_fits(analysis, jobs[k], other and other.fits[k]))
+                fits.append(checked_fits(analysis, next(each)))
         tally.report()
         fits = pooling.on_one_scale(fits)
         return Shared([*tables], [*map(fitted_analysis, tables.values(), fits)], fits)

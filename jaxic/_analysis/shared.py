@@ -31,7 +31,6 @@ from jaxic._search.job import Job
 from jaxic._search.preparation import (
     SharedFits,
     anticipated,
-    fit_shared,
     largest_limit,
     raise_for_failure,
     with_nodes,
@@ -164,9 +163,8 @@ def anticipate(
         detail(shapes.problem, job.method, solution)
 
 
-def checked_fits(analysis: Analysis, job: Job, other: SharedFits | None) -> SharedFits:
+def checked_fits(analysis: Analysis, prepared: SharedFits) -> SharedFits:
     """Raises if something that every candidate depends on has failed."""
-    prepared = fit_shared(job, other)
     _separations(analysis, prepared)
     try:
         raise_for_failure(prepared)

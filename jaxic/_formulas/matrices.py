@@ -17,7 +17,7 @@ from formulaic.parser.types import Factor, Term
 
 from jaxic._base.errors import InputError, JaxicError, first_line, listing
 from jaxic._formulas import running
-from jaxic._formulas.algebra import MAX_COLUMNS, too_wide
+from jaxic._formulas.algebra import INTERCEPT, MAX_COLUMNS, too_wide
 from jaxic._formulas.aliases import called, shown
 from jaxic._formulas.other_rows import check_order_and_frequency
 from jaxic._formulas.table import Table
@@ -41,6 +41,8 @@ class Encoding:
 
     def at(self, table: Table, role: str = "the formula") -> np.ndarray:
         """The columns for any rows."""
+        if (values := _plain_products(self.terms, table.frame)) is not None:
+            return values
         table = table.for_terms(self.terms)
         with explained(role, self.terms):
             matrix = self.spec.get_model_matrix(table.frame, context=table.context)
@@ -98,6 +100,25 @@ def build(terms: Sequence[Term], table: Table, role: str, limit: int = MAX_COLUM
     reads = {term: variables([term], table.frame.columns) for term in terms}
     encoding = Encoding(terms, names, positions, reads, marking, spanning, spec)
     return Matrix(encoding.finished(matrix, table, role), names, encoding)
+
+
+def _plain_products(terms: Sequence[Term], frame: pd.DataFrame) -> np.ndarray | None:
+    """None unless every term only multiplies columns of finite numbers.
+
+    formulaic gives the same, but its fixed cost is most of the time of a study's small samples.
+    """
+    factors = {factor for term in terms for factor in term.factors} - {*INTERCEPT.factors}
+    if not all(own.eval_method.value == "lookup" and own.expr in frame for own in factors):
+        return None
+    read = {factor: frame[factor.expr] for factor in factors}
+    if any(series.dtype != np.float64 for series in read.values()):
+        return None
+    values = np.ones((len(terms), len(frame)))
+    with np.errstate(all="ignore"):
+        for product, term in zip(values, terms, strict=True):
+            for factor in term.factors:
+                product *= read[factor].to_numpy() if factor in read else 1
+    return values.T if np.isfinite(values).all() else None
 
 
 def _name(name: str, whole: str | None) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxic._base.status import Status
 from jaxic._criteria.candidate import Score
+from jaxic._runtime.batches import overlapped
 from jaxic._search.preparation import SharedFits, fit_shared
 from jaxic._search.scorer import Scorer
 
@@ -50,7 +51,8 @@ def on_one_scale(fits: Sequence[SharedFits]) -> list[SharedFits]:
         return list(fits)
     logs = np.array([np.asarray(own.problem.stack.objective.constants) for own in fits])
     shared = logs[0] + np.log(np.mean(np.exp(2 * (logs - logs[0])), 0)) / 2
-    return [fit_shared(dataclasses.replace(own.job, constants=shared), own) for own in fits]
+    jobs = [(dataclasses.replace(own.job, constants=shared), own) for own in fits]
+    return [*overlapped(lambda given: fit_shared(*given), jobs)]
 
 
 def pooled(scores: Sequence[Score], curvatures: Sequence[np.ndarray]) -> Score:

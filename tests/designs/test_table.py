@@ -16,6 +16,7 @@ from jaxic._designs.checks import table
 STAGES = ("OF_REQUESTS", "OF_READINGS", "OF_SAMPLES", "OF_FITS")
 ALL = {*STUDIES}
 TIMED = {name for name in ALL if name.startswith("times")}
+AT_ENTRY = {"times", "times, a distribution"}
 LONG = {"history", "regimes", "regimes, augmented"}
 ROWS_IN_ARMS = {"arms", "arms, augmented"}
 REGIMES = {"regimes", "regimes, augmented", "times, augmented", "times, regimes"}
@@ -32,14 +33,15 @@ APPLIES = {
     "arms_without_outcomes periods_as_a_cluster unequal_trials unequal_offset": ROWS_IN_ARMS,
     "later_covariates lost_between_treatments": {"wide"},
     "unequal_lengths": set(),  # it needs an event in long data
-    "check_nearly_simpler summed_from_zero lacks_time": (LONG | TIMED) - {"times", "times, dose"},
+    "improper_hazard": set(),  # it is for a hazard of one's own
+    "check_nearly_simpler summed_from_zero lacks_time": (LONG | TIMED) - AT_ENTRY - {"times, dose"},
     "not_normal": {"dose", "times, dose"},
     "drift omitted_past": RATIOS,
     "few_follow weight_lost coinciding too_many": REGIMES,
     "few_effective_rows": RATIOS | {"times"},
     "heavy_tail": RATIOS | {"regimes", "times, regimes"},
-    "poor_overlap": ROWS_IN_ARMS | {"times", "times, augmented", "times, regimes"},
-    "imbalance": ROWS_IN_ARMS | {"times"},
+    "poor_overlap": ROWS_IN_ARMS | AT_ENTRY | {"times, augmented", "times, regimes"},
+    "imbalance": ROWS_IN_ARMS | AT_ENTRY,
 }
 
 
