@@ -2,7 +2,8 @@
 
 `python docs/refresh.py [PAGE...]` rewrites them. With `--check` it changes nothing, and fails if
 one is stale. A page's `python` blocks share one namespace. A block's printed output and warnings go
-in the `text` block after it, and its figure goes in the image that follows.
+in the `text` block after it, and its figure goes in the image that follows. The README's table of
+designs comes from `support.py`.
 """
 
 import argparse
@@ -28,6 +29,7 @@ _BLOCK = re.compile(
     r"(?P<image>\n!\[[^]]*\]\((?P<file>[^)]*)\)\n)?",
     re.DOTALL | re.MULTILINE,
 )
+_SUPPORT = re.compile(r"^\| Design \| own likelihood .*\n(?:\|.*\n)*", re.MULTILINE)
 _NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
 
 
@@ -91,7 +93,14 @@ def refreshed(page: Path, check: bool) -> list[str]:
         shown = f"\n```text\n{output}```\n" * bool(output)
         return f"```python\n{code}```\n{shown}{match['image'] or ''}"
 
-    text = _BLOCK.sub(block, page.read_text())
+    def support(match: re.Match[str]) -> str:
+        from support import table
+
+        if (now := table()) != match[0]:
+            stale.append(f"{page.name}: the designs now take\n{now}")
+        return now
+
+    text = _SUPPORT.sub(support, _BLOCK.sub(block, page.read_text()))
     if not check:
         page.write_text(text)
     return stale

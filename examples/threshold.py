@@ -12,7 +12,7 @@ def main() -> pd.DataFrame:
         "event ~ cr(regime, df=4) * visit + age",
         jaxic.datasets.visits(10_000),
         treatment="drug",
-        confounders="cd4 + age",
+        confounders="cd4 + age + visit",
         id="patient",
         time="visit",
         dropout="lost",

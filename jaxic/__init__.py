@@ -6,7 +6,7 @@ Names load on first use, so importing the package imports neither JAX nor pandas
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _EXPORTS = {
     "_analysis.api": ("fit", "prepare", "select"),

@@ -3,6 +3,8 @@
 import re
 import shlex
 
+import numpy as np
+import pandas as pd
 import pytest
 from helpers import ROOT, python
 
@@ -53,3 +55,39 @@ def test_the_reference_page_lists_every_export():
 def test_ci_runs_the_readmes_test_command():
     command = next(line for line in blocks(PAGES[0], "sh")[0].splitlines() if "pytest" in line)
     assert command.partition(" #")[0].strip() in (ROOT / ".ci" / "run").read_text()
+
+
+def defined_in(page):
+    exec(blocks(ROOT / "docs" / page, "python")[0], names := {})
+    return names
+
+
+@pytest.mark.long
+def test_the_manuals_own_hazards_find_the_truth():
+    names, rng = defined_in("times.md"), np.random.default_rng(0)
+    z, n = rng.normal(size=4000), 4000
+    a = 1 * (rng.logistic(size=n) < 0.5 * z)
+    times = (rng.exponential(size=n) * np.exp(0.5 * a)) ** (1 / 1.5)
+
+    def fit(times, family):
+        frame = pd.DataFrame({"a": a, "z": z, "t": np.minimum(times, 8), "d": times < 8})
+        return jaxic.fit("Surv(t, d) ~ a", frame, treatment="a", confounders="z", family=family)
+
+    spline = fit(times, names["royston_parmar"](*np.log(np.quantile(times, [0, 0.5, 1]))))
+    cured = fit(np.where(rng.random(n) < 0.3, np.inf, times), names["with_a_cure"])
+    truths = ({"slope": 1.5, "bend": 0}, {"logit_cured": np.log(3 / 7), "log_shape": np.log(1.5)})
+    for found, truth in zip((spline, cured), truths, strict=True):
+        errors = found.params - pd.Series(truth | {"Intercept": 0, "a": -0.5})
+        assert (errors.abs() < 3.5 * found.bse[errors.index]).all()
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::jaxic.JaxicWarning")
+def test_the_tutorials_imputations_cover():
+    names, count, found = defined_in("tutorials/missing-values.md"), 200, []
+    for rng in map(np.random.default_rng, range(count)):
+        people = names["cohort"](rng, 400)
+        tables = [names["impute"](people, rng) for _ in range(5)]
+        low, high = jaxic.fit("y ~ a", tables, **names["study"]).conf_int().loc["a"]
+        found.append(low < 1 < high)
+    assert np.mean(found) == pytest.approx(0.95, abs=3 * np.sqrt(0.05 * 0.95 / count))

@@ -32,6 +32,7 @@ from jaxic._simulation.truths import Parameter
 from jaxic._tables.columns import as_pandas
 
 _PILOT_ROWS, _MOST_PILOT_ROWS, _PILOT_SAMPLES = 50_000, 500_000, 50
+_LOG_OF_NO_HAZARD = -300.0  # since minus infinity times zero is NaN
 _SPARE_SAMPLES = 20  # that may stand in for a fresh one that is refused
 
 
@@ -147,6 +148,7 @@ class TableCell(NamedTuple):
         assert self.limits is not None and self.judge is not None
         shape, copies = thetas.shape[:3], range(self.layout.test_samples)
         points = [np.vstack([*own, self.limits]) for own in thetas]
+        points = [np.where(np.isneginf(own), _LOG_OF_NO_HAZARD, own) for own in points]
 
         def losses(lowering: Lowering, methods: Any, own: dict[int, Sample]) -> np.ndarray:
             found = np.full((len(indices), len(methods), len(points[0])), np.nan)
@@ -178,7 +180,9 @@ class TableCell(NamedTuple):
                 at_estimates, at_limits = total[:, k, :-1].reshape(-1, 2, *shape[1:]).swapaxes(0, 1)
                 bias[:, c] = at_estimates[:, c] - at_limits[:, c]
         # A step that had no events has no hazard, which fresh events make infinitely wrong.
-        is_infinite = np.isinf(thetas).any(-1)
+        is_infinite = (
+            np.isinf(thetas) & np.isfinite(self.limits[:-1]).reshape(thetas.shape[1:])
+        ).any(-1)
         return {
             k: np.where(is_infinite, np.inf, v) for k, v in (("bias", bias), ("excess_risk", risk))
         }

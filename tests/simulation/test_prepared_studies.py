@@ -116,6 +116,15 @@ def test_coverage_power_and_the_optimism():
     assert pickle.loads(pickle.dumps(study)).reported.equals(study.reported)
 
 
+@pytest.mark.long
+def test_the_optimism_of_a_baseline_in_listed_steps():
+    generate, formula = (lambda rng: lifetimes(400, rng)), "Surv(time, status) ~ a + u1"
+    study = run(generate, ready(formula, generate, periods=[0, 2, 5]), replications=200)
+    assert ((study.table["penalty"] - study.table["bias"]).abs() < 4 * study.table["bias_se"]).all()
+    with pytest.raises(jaxic.InputError, match="listed periods"):
+        run(generate, ready(formula, generate), test_samples=1)
+
+
 def test_samples_that_select_refuses_are_counted_by_cause():
     def unlucky(rng):
         frame = trial(rng).assign(site=np.resize([*"abc"], 200))
