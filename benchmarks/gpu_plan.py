@@ -8,6 +8,7 @@ import os
 
 os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1"}
 
+import contextlib
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -18,7 +19,8 @@ import numpy as np
 from jax.experimental import topologies
 
 import jaxic
-from benchmarks.workloads import Workload, lalonde, mailing
+from benchmarks import tables, times
+from benchmarks.workloads import lalonde, mailing
 from jaxic._base.method import checked_method
 from jaxic._models.binding import bind
 from jaxic._runtime import device
@@ -43,41 +45,71 @@ gpu_device_info {{
 _KERNEL = re.compile(r" (fusion|custom-call|copy|sort)\(")
 
 
-def jobs() -> Iterator[tuple[str, jaxic.Family, Workload]]:
-    yield "LaLonde, linear", jaxic.Gaussian(), lalonde()
-    yield "64,000 rows, logistic", jaxic.Binomial(), mailing()
-    yield "1,000,000 rows, logistic", jaxic.Binomial(), mailing(1_000_000)
+def jobs() -> Iterator[tuple[str, jaxic.Model, jaxic.Data, np.ndarray]]:
     costs = mailing(16_000)
-    yield "16,000 rows, gamma", jaxic.Gamma(), costs._replace(y=1 + costs.y)
+    for name, family, work in (
+        ("LaLonde, linear", jaxic.Gaussian(), lalonde()),
+        ("64,000 rows, logistic", jaxic.Binomial(), mailing()),
+        ("1,000,000 rows, logistic", jaxic.Binomial(), mailing(1_000_000)),
+        ("16,000 rows, gamma", jaxic.Gamma(), costs._replace(y=1 + costs.y)),
+    ):
+        yield name, jaxic.Model(family, outcome="regression"), work.data, work.masks
+    rows = jaxic.datasets.visits(20_000, 10)
+    terms = " + ".join(f"I(age**{k} * visit**{j})" for k in range(3) for j in range(3) if k + j)
+    for name, ready in {
+        "a history of 20,000 people": jaxic.prepare(f"event ~ drug + {terms}", rows, **tables.LONG),
+        "Surv, 10,000 people": jaxic.prepare(times.FORMULA, times.people(10_000), **times.OPTIONS),
+    }.items():
+        yield name, ready.model, ready.data, ready.masks
 
 
-def planned(family: jaxic.Family, work: Workload) -> tuple[Scorer, Any, dict[str, float]]:
-    """The job's scorer, the program that scores one chunk compiled for the card, and its counts.
-
-    XLA counts the arithmetic and the bytes before it fuses kernels, and each loop's body once.
-    """
+def planned(model: jaxic.Model, data: jaxic.Data, count: int) -> tuple[Scorer, Program, tuple]:
+    """The job's scorer, and the call that scores one chunk."""
     calls = []
 
     def shapes_only(program: Program, *args: Any, rewrite: bool = False) -> Any:
-        calls.append((jax.jit(program.function, static_argnums=program.static), program, args))
-        return calls[-1][0].eval_shape(*args)
+        calls.append((program, args))
+        return jax.jit(program.function, static_argnums=program.static).eval_shape(*args)
 
-    method = checked_method("dric")
-    model, units = bind(jaxic.Model(family, outcome="regression"), work.data, method)
+    method = checked_method("ipwic" if model.outcome is None else "dric")
+    bound, units = bind(model, data, method)
     with mock.patch.object(Program, "__call__", shapes_only):
-        shapes = anticipated(job_for(model, units, method, len(work.masks)))
-        scorer = Scorer(shapes, ("value", "theta", "status"), len(work.masks))
+        shapes = anticipated(job_for(bound, units, method, count))
+        return Scorer(shapes, ("value", "theta", "status"), count), *calls[-1]
+
+
+def planned_study() -> tuple[Program, tuple]:
+    """The call that scores one chunk of a study of `Surv` tables."""
+    formula, table, options = tables.STUDIES["Surv"]
+    ready = jaxic.prepare(formula, table(0), **options)
+    stopped = mock.patch.object(Program, "__call__", autospec=True, side_effect=InterruptedError)
+    with stopped as called, contextlib.suppress(InterruptedError):
+        jaxic.simulate(table, ready, replications=256, rng="numpy", report={"effects": {}})
+    program, *args = called.call_args.args
+    return program, (*args,)
+
+
+def row(name: str, program: Program, args: tuple, chunks: int, size: int, estimate: str) -> str:
+    """XLA counts arithmetic and bytes before it fuses kernels, and each loop's body once."""
     card = topologies.get_topology_desc(platform="cuda", target_config=_H100, topology="1x1x1")
     there = jax.sharding.SingleDeviceSharding(card.devices[0])
 
     def placed(leaf: Any) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(np.shape(leaf), jax.numpy.result_type(leaf), sharding=there)
 
-    function, program, args = calls[-1]
+    function = jax.jit(program.function, static_argnums=program.static)
     on_card = [a if k in program.static else jax.tree.map(placed, a) for k, a in enumerate(args)]
     # Triton's products are tuned by running them, which needs the card.
     compiled = function.lower(*on_card).compile({"xla_gpu_enable_triton_gemm": False})
-    return scorer, compiled, function.lower(*args).cost_analysis()
+    memory, cost = compiled.memory_analysis(), function.lower(*args).cost_analysis()
+    peak, (step, rest) = (
+        memory.temp_size_in_bytes + memory.argument_size_in_bytes,
+        launches(compiled.as_text()),
+    )
+    return (
+        f"| {name} | {chunks} of {size} | {chunks * step} | {chunks * rest} | {peak / 1e9:.2f} GB "
+        f"| {estimate} | {cost['flops'] / 1e9:.1f} | {cost['bytes accessed'] / 1e9:.1f} |"
+    )
 
 
 def launches(text: str) -> tuple[int, int]:
@@ -113,19 +145,14 @@ def main() -> None:
     )
     print("|---" * 8 + "|")
     with jax.enable_x64(), mock.patch.object(device, "current", lambda: sizes):
-        for name, family, work in jobs():
-            scorer, compiled, cost = planned(family, work)
-            memory = compiled.memory_analysis()
-            peak = memory.temp_size_in_bytes + memory.argument_size_in_bytes
-            estimate = scorer.size * scorer.job.work.candidate_bytes + scorer.job.work.data_bytes
-            chunks = -(-len(work.masks) // scorer.size)
-            step, rest = launches(compiled.as_text())
-            print(
-                f"| {name} | {chunks} of {scorer.size} | {chunks * step} | {chunks * rest} | "
-                f"{peak / 1e9:.2f} GB | {estimate / 1e9:.2f} GB | {cost['flops'] / 1e9:.1f} | "
-                f"{cost['bytes accessed'] / 1e9:.1f} |",
-                flush=True,
-            )
+        for name, model, data, masks in jobs():
+            scorer, *call = planned(model, data, len(masks))
+            work, chunks = scorer.job.work, -(-len(masks) // scorer.size)
+            estimate = f"{(scorer.size * work.candidate_bytes + work.data_bytes) / 1e9:.2f} GB"
+            print(row(name, *call, chunks, scorer.size, estimate), flush=True)
+        program, args = planned_study()
+        size = jax.tree.leaves(args[3])[0].shape[1]
+        print(row("a study of Surv, 500 people", program, args, 1, size, ""))
 
 
 if __name__ == "__main__":

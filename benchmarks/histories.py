@@ -8,7 +8,7 @@ import pandas as pd
 
 import jaxic
 from benchmarks.baselines import CONVERGED
-from benchmarks.timing import in_new_process, machine, on_the_best_threads, peak_gigabytes, timed
+from benchmarks.timing import in_new_process, machine, peak_gigabytes, timed, with_the_best_threads
 
 PERIODS, SAMPLED = 10, 16
 TERMS = ["lag(a)", "lag(a, 2)", "cum(a)", "time", "b0", "b1", "b2", "b3"]
@@ -82,8 +82,8 @@ def measure(people: int) -> dict[str, float]:
     ours = timed(lambda: jaxic.select(formula, frame, **options).table, 3)
     peak, table = peak_gigabytes(), ours.result.sample(SAMPLED, random_state=0)
     assert len(ours.result) == 2 ** len(TERMS)
-    shared = on_the_best_threads(lambda: numpy_scorer(columns), 0)
-    loop = on_the_best_threads(lambda: [shared.result(terms) for terms in table["terms"]], 2)
+    shared = timed(with_the_best_threads(lambda: numpy_scorer(columns)), 0)
+    loop = timed(with_the_best_threads(lambda: [*map(shared.result, table["terms"])]), 1)
     np.testing.assert_allclose(loop.result, table["value"], rtol=1e-9)
     numpy = shared.warm + loop.warm * len(ours.result) / SAMPLED
     return {"first": ours.first, "warm": ours.warm, "gb": peak, "numpy": numpy}

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxic
 from benchmarks import baselines, workloads
-from benchmarks.timing import Timed, in_turn, machine, timed
+from benchmarks.timing import Timed, in_turn, machine, timed, with_the_best_threads
 from benchmarks.workloads import LALONDE_SCALE, Workload
 
 BUILT_IN, CUSTOM, GENERAL = "jaxic, built in", "jaxic, a user's Family", "jaxic, three functions"
@@ -65,7 +65,7 @@ def compare(
         name: lambda model=model: jaxic.score(model, work.data, work.masks).value
         for name, model in models.items()
     }
-    calls[LOOP] = lambda: baselines.numpy_loop(work, work.masks)
+    calls[LOOP] = with_the_best_threads(lambda: baselines.numpy_loop(work, work.masks))
     runs = {name: timed(call, 0) for name, call in calls.items()}
     times = dict(zip(calls, np.array(in_turn(list(calls.values()), repeats, burst)), strict=True))
     for name in calls:

@@ -33,13 +33,12 @@ def timed(function: Callable[[], Any], repeats: int) -> Timed:
     return Timed(seconds[0][0], warm, result, processor)
 
 
-def on_the_best_threads(function: Callable[[], Any], repeats: int) -> Timed:
+def with_the_best_threads(function: Callable[[], Any]) -> Callable[[], Any]:
     """A NumPy baseline, with one BLAS thread or with all, whichever is quicker."""
-    from threadpoolctl import threadpool_limits
+    from threadpoolctl import ThreadpoolController
 
-    with threadpool_limits(1):
-        alone = timed(function, repeats)
-    return min(alone, timed(function, repeats), key=lambda found: found.warm)
+    alone = ThreadpoolController().wrap(limits=1)(function)
+    return min(alone, function, key=lambda own: timed(own, 1).warm)
 
 
 def in_turn(functions: list[Callable[[], Any]], repeats: int, burst: int = 0) -> list[list[float]]:

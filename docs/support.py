@@ -1,8 +1,6 @@
 """The README's table of what each design takes, from asking jaxic to prepare each combination."""
 
-import sys
 import warnings
-from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,31 +8,25 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import jaxic
 
-sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
-from examples.exposures import dose, visits
-from examples.lifetimes import clinic, lifetimes
-
-ROWS, DOSES = (table(np.random.default_rng(0), 300, 0.4) for table in (visits, dose))
-WIDE = ROWS.pivot(index="person", columns="t")
-WIDE.columns = [f"{name}{t:g}" for name, t in WIDE.columns]
-LONG, TIMED = {"id": "person", "time": "t"}, "Surv(time, status) ~ a"
-PEOPLE = lifetimes(300).rename(columns={"z": "x"})
+ROWS = jaxic.datasets.visits(500, 4).eval("a = drug\nx = cd4 / 100\ny = x - a + age / 10")
+ROWS = ROWS.eval("start = visit\nstop = visit + 1 - event * (1 + patient % 9) / 10")
+FIRST = ROWS.query("visit == 0")
+WIDE = ROWS.query("visit < 2").pivot(index="patient", columns="visit").dropna()
+WIDE.columns = [f"{name}{visit}" for name, visit in WIDE.columns]
+PEOPLE = FIRST.assign(**ROWS.groupby("patient")[["stop", "event"]].transform("last"))
+LONG = {"id": "patient", "time": "visit"}
 DESIGNS = {
-    "arms": ("y ~ a", ROWS.query("t == 0"), {}),
-    "a dose": ("y ~ a", DOSES, {"propensity": "normal"}),
+    "arms": ("y ~ a", FIRST, {}),
+    "a dose": ("y ~ age", FIRST, {"treatment": "age", "propensity": "normal"}),
     "a history, wide": (
         "y1 ~ a0 + a1",
-        WIDE,
+        WIDE.assign(a1=WIDE.index % 2),
         {"treatment": ["a0", "a1"], "confounders": {"a0": "x0", "a1": "x1"}},
     ),
     "a history, long": ("y ~ a", ROWS, LONG),
-    "regimes": ("y ~ regime", ROWS, LONG | {"regimes": {"never": 0, "if ill": "x > 0"}}),
-    "`Surv`, fixed arms": (TIMED, PEOPLE, {}),
-    "`Surv`, a history": (
-        "Surv(start, stop, status) ~ a",
-        clinic(300).rename(columns={"marker": "x"}),
-        {"id": "id", "periods": 1},
-    ),
+    "regimes": ("y ~ regime", ROWS, LONG | {"regimes": {"never": 0, "low": "cum(x < 4) > 0"}}),
+    "`Surv`, fixed arms": ("Surv(stop, event) ~ a", PEOPLE, {}),
+    "`Surv`, a history": ("Surv(start, stop, event) ~ a", ROWS, {"id": "patient", "periods": 1}),
 }
 OPTIONS = {
     "IPWIC": {"criterion": "ipwic"},

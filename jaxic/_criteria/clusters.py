@@ -18,7 +18,7 @@ from jaxic._runtime.blocks import sum_clusters, sum_draws
 from jaxic._runtime.groups import Runs, along_runs, runs_of
 from jaxic._weighting.protocol import Params
 
-_DEPTH = 4  # rows of each cluster in one block
+_DEPTH = 4  # the most rows of each cluster in one block
 
 
 def cluster_sums(stack: Stack, point: Vector, batch: int) -> tuple[Scalar, Matrix, Matrix]:
@@ -27,13 +27,14 @@ def cluster_sums(stack: Stack, point: Vector, batch: int) -> tuple[Scalar, Matri
     counts = stack.counted_rows
     assert counts is not None
     runs, order = runs_of(cluster, counts, room := rows.unit.n_clusters)
+    depth = min(_DEPTH, -(-len(order) // int(room))) if room else _DEPTH
     influence = _side_by_side(rows.influence, len(order)) * _per_draw(rows)[:, None]
     influence = sum_clusters(influence, cluster, room)
 
     def of_runs(own: Runs, run_mask: PerRow) -> tuple[PyTree, PerRow]:
         own = own._replace(length=own.length * (run_mask > 0))
-        of_rows = functools.partial(_of_rows, stack, point)
-        scored, cross, scores = along_runs(of_rows, rows, order, own, _DEPTH)
+        of_rows = functools.partial(_of_rows, stack, point, depth)
+        scored, cross, scores = along_runs(of_rows, rows, order, own, depth)
         return (scored, cross, scores.T @ influence[own.cluster]), scores
 
     size = max(8, min(stack.block_rows(batch, by_index=True) // 2, len(order) // 16))
@@ -49,7 +50,7 @@ def cluster_sums(stack: Stack, point: Vector, batch: int) -> tuple[Scalar, Matri
 
 
 def _of_rows(
-    stack: Stack, point: Vector, rows: WeightedUnits, row_mask: PerRow
+    stack: Stack, point: Vector, depth: int, rows: WeightedUnits, row_mask: PerRow
 ) -> tuple[Scalar, Matrix, PerRow]:
     """A block's part of the sum of r and of C, and its part of each of its runs' scores."""
 
@@ -62,8 +63,8 @@ def _of_rows(
     cross, scores = [], []
     for x, slope in zip(designs, slopes, strict=True):
         cross.append(shared_product(x, _side_by_side(moves, len(x)), slope))
-        weighted = (x * (rows.weight * _per_draw(rows))[:, None]).reshape(-1, _DEPTH, x.shape[1])
-        scores.append(jnp.einsum("ntp,nt->np", weighted, slope.reshape(-1, _DEPTH)))
+        weighted = (x * (rows.weight * _per_draw(rows))[:, None]).reshape(-1, depth, x.shape[1])
+        scores.append(jnp.einsum("ntp,nt->np", weighted, slope.reshape(-1, depth)))
     return rows.weight @ level, jnp.vstack(cross), jnp.hstack(scores)
 
 

@@ -18,7 +18,7 @@ def under(
     People get a row for every period, however long they were followed.
     """
     reading, regressors, members = sample.reading, sample.regressors, sample.reading.members
-    frame, periods = reading.table.frame[[*regressors.dtypes]], reading.kept.periods
+    frame, periods = reading.table.with_only(regressors.dtypes).frame, reading.kept.periods
     covariates, patterns = regressors.covariates, np.zeros(len(members), int)
     if covariates:
         groups = frame.iloc[members].groupby(covariates, observed=True, dropna=False, sort=False)

@@ -60,7 +60,10 @@ def clusters(labels: Any, n: int, name: str = "cluster") -> Any:
     labels = np.asarray(labels)
     if (labels != labels).any() or (labels.dtype == object and None in labels):
         raise InputError(f"{name} holds a missing label. Give every row one.")
-    distinct, codes = np.unique(labels, return_inverse=True)
-    if len(distinct) < 2:
+    if labels.dtype.kind == "i" and labels.min() >= 0 and labels.max() < 2 * n:
+        codes = (np.cumsum(np.bincount(labels) > 0) - 1)[labels]  # with no sort
+    else:
+        codes = np.unique(labels, return_inverse=True)[1]
+    if not codes.any():
         raise InputError(f"{name} has one value only. Standard errors need several.")
     return codes

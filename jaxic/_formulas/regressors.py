@@ -75,8 +75,11 @@ class Regressors:
     def at(self, frame: pd.DataFrame, person: np.ndarray | None = None) -> np.ndarray:
         """For rows with the types of the fitted ones. `person` says whose they are."""
         x, table = _aligned(len(frame), len(self.names)), Table(frame, self.fitted.scope, person)
+        lacking = {*self.names}
         for encoding in self.encodings:
-            kept = [j for j, name in enumerate(encoding.names) if name in self.names]
+            if not (kept := [j for j, name in enumerate(encoding.names) if name in lacking]):
+                continue
+            lacking -= {*encoding.names}
             values = encoding.at(table)
             values = values if len(kept) == len(encoding.names) else values[:, kept]
             x[:, [self.names.index(encoding.names[j]) for j in kept]] = values
@@ -84,7 +87,7 @@ class Regressors:
 
     def of_table(self, table: Table) -> "Regressors":
         """The same columns, with the rows of another table as the fitted ones."""
-        return dataclasses.replace(self, fitted=table._replace(frame=table.frame[[*self.dtypes]]))
+        return dataclasses.replace(self, fitted=table.with_only(self.dtypes))
 
     def with_values(self, frame: pd.DataFrame, name: str, values: Any) -> pd.DataFrame:
         """With other values in one column, if the formulas read it."""
@@ -146,7 +149,7 @@ def read_regressors(
     if not (values or absorbed):
         raise InputError("The formula has no terms on its right-hand side.")
     read = [use.column for terms in right_sides for use in uses(terms, table.frame.columns)]
-    fitted = table._replace(frame=table.frame[list(dict.fromkeys(read))])
+    fitted = table.with_only(read)
     regressors = Regressors(tuple(encodings), [*values], tuple(treatments), fitted)
     x = _aligned(len(observed), len(values))
     return regressors, np.stack([*values.values()], axis=1, out=x) if values else x

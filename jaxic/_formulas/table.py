@@ -44,6 +44,11 @@ class Table(NamedTuple):
         person = None if self.person is None else self.person[positions]
         return self._replace(frame=frame, person=person, frequency=None)
 
+    def with_only(self, names: Iterable[str]) -> "Table":
+        """Those columns, which are shared and not copied."""
+        shared = {name: self.frame[name] for name in names}
+        return self._replace(frame=pd.DataFrame(shared, index=self.frame.index, copy=False))
+
     def repeated(self) -> "Table":
         """With each row as often as its frequency says."""
         assert self.frequency is not None

@@ -5,11 +5,13 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from helpers import assert_same_scores, study
+from every_design import STUDIES
+from helpers import assert_same_scores, study, warnings_ignored
 from numpy.testing import assert_allclose
 
 import jaxic
 from benchmarks.switches import without
+from jaxic._criteria import candidate
 from jaxic._criteria.paths import Path
 from jaxic._likelihoods.quadrature import SharedNodes
 
@@ -61,3 +63,18 @@ def test_against_the_general_path(path):
     assert (is_taken, is_still_taken) == (True, False)
     assert_same_scores(quick, general, 1e-7)
     assert_allclose(quick.cov, general.cov, rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("design", ["history", "regimes", "times", "times, a distribution"])
+def test_sums_over_people_against_the_general_path(design):
+    with warnings_ignored():
+        ready = STUDIES[design].run(jaxic.prepare)
+    found = []
+    for switched_off in ("not clusters", Path.INDICES):
+        spy = mock.patch.object(candidate, "cluster_sums", side_effect=candidate.cluster_sums)
+        with spy as called, without(switched_off):
+            found.append(jaxic.score(ready.model, ready.data, ready.masks))
+        assert called.called == (switched_off != Path.INDICES)
+    assert_same_scores(*found, 1e-7)
+    assert_allclose(found[0].cov, found[1].cov, rtol=1e-6, atol=1e-12)

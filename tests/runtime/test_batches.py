@@ -127,6 +127,16 @@ def test_an_accelerators_sizes_give_the_same_results(memory, monkeypatch, exact_
     assert_same_scores(jaxic.score(model, data, np.tri(3)), expected, 1e-10)
 
 
+@pytest.mark.parametrize("error", [ValueError("RESOURCE_EXHAUSTED: 8 GB"), MemoryError()])
+def test_every_form_of_the_memory_error_halves_the_chunk(error):
+    def run(size):
+        if size > 2:
+            raise error
+        return size
+
+    assert batches.Halving(8)(run) == 2
+
+
 def test_running_out_of_memory_halves_the_chunk(monkeypatch):
     data, masks, call, sizes = study(), np.tile(np.tri(3), (5, 1)), Program.__call__, set()
     expected = jaxic.score(tiny_study.MODEL, data, masks, "ipwic", chunk_size=4)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxic._base.errors import InputError
+from jaxic._base.memory import check_fits
 from jaxic._base.protocols import Treatments
 from jaxic._designs.design import Exposed, Followed, Sample, Scenarios
 from jaxic._designs.exposures.history import History
@@ -25,6 +26,7 @@ from jaxic._formulas.terms import variables
 from jaxic._tables.arms import ArmLabels
 
 MOST_ROWS = 20_000_000  # over all regimes
+_LEAST_BYTES = 250  # that each takes in a fit of the smallest formula
 
 
 @dataclasses.dataclass(frozen=True)
@@ -163,11 +165,13 @@ class Regimes:
 
 
 def check_size(n_regimes: int, n_rows: int) -> None:
+    advice = "Use fewer regimes, or fewer periods."
     if n_rows > MOST_ROWS:
         raise InputError(
             f"The {n_regimes:,} regimes would need about {n_rows:,} rows or more, and the limit is "
-            f"{MOST_ROWS:,}. Use fewer regimes, or fewer periods."
+            f"{MOST_ROWS:,}. {advice}"
         )
+    check_fits(f"The {n_rows:,} rows of {n_regimes:,} regimes", n_rows * _LEAST_BYTES, advice)
 
 
 def _following(

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxic._base.errors import InputError, listing
+from jaxic._base.memory import check_fits
 from jaxic._designs.reading.reading import MOST_STEPS
 from jaxic._designs.reading.spells import Spells, in_days
 
 MOST_PERSON_PERIODS = 20_000_000
+_LEAST_BYTES = 400  # that a person-period takes in a fit of the smallest formula
 _EVENTS_A_STEP = 5
 _NEAR = 0.05  # of a period's width. Summer time moves a day's start by 0.04
 
@@ -70,6 +72,7 @@ def check_size(count: float, advice: str) -> None:
             f"That would make about {count:,.0f} person-periods, and the limit is "
             f"{MOST_PERSON_PERIODS:,}. {advice}"
         )
+    check_fits(f"About {count:,.0f} person-periods", count * _LEAST_BYTES, advice)
 
 
 def on_the_cuts(times: np.ndarray, cuts: np.ndarray, reach: float = 0.0) -> np.ndarray:

@@ -57,7 +57,9 @@ def robust_totals(history: History, wanted: np.ndarray, regress: Regress) -> np.
             people, t = periods.person[own], periods.index[own[0]]
             seen = q[people, t:]
             fit = regress(own, kept[own], seen.reshape(len(own), -1)).reshape(seen.shape)
-            corrections[people, t:] += (kept[own] * weights[own])[:, None, None] * (seen - fit)
+            counts = np.flatnonzero(share := kept[own] * weights[own])  # few still follow
+            residuals = seen[counts] - fit[counts]
+            corrections[people[counts], t:] += share[counts, None, None] * residuals
             q[people, t:] = fit
 
     is_fixed, complied = history.decided & ~np.isnan(wanted), wanted == history.arm
@@ -84,7 +86,12 @@ def least_squares(
     """The fit on all rows of `z`, from the `fitted` ones. With too few of those, their mean."""
     if fitted.sum() < _ROWS_A_COLUMN * z.shape[1]:
         return np.tile(np.average(q[fitted], 0, weights[fitted]), (len(q), 1))
-    z = np.delete(z, [*rank.aliases(rank.triangle(z, fitted))], axis=1)
     root = np.sqrt(weights[fitted])[:, None]
     basis, triangle = np.linalg.qr(z[fitted] * root)
-    return z @ np.linalg.solve(triangle, basis.T @ (q[fitted] * root))
+    if repeated := rank.aliases(triangle):
+        z = np.delete(z, [*repeated], axis=1)
+        basis, triangle = np.linalg.qr(z[fitted] * root)
+    # q is much wider than z, so it is left where it is.
+    projector = np.zeros(z.shape)
+    projector[fitted] = basis * root
+    return z @ np.linalg.solve(triangle, projector.T @ q)
