@@ -5,6 +5,7 @@ times the curvature. A right propensity model gives that sum mean zero. Its infl
 the difference of the two estimates' influence functions, on the same scale.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -46,6 +47,20 @@ def agreement(parts: tuple[Array, ...]) -> Agreement | None:
     statistic = np.sum((gap / scale @ directions[:, tested]) ** 2 / variances[tested])
     df = int(tested.sum())
     return Agreement(float(statistic), df, float(chdtrc(df, statistic)) if df else 1.0)
+
+
+def pooled_agreement(tests: Sequence[Agreement | None]) -> Agreement | None:
+    """Over imputations, whose noise widens each one's gap: Li, Meng, Raghunathan and Rubin's D2."""
+    from scipy.special import fdtrc
+
+    found, m = [test for test in tests if test is not None], len(tests)
+    if len(found) < m or not (df := max(test.df for test in found)):
+        return None if len(found) < m else found[0]
+    statistics = np.array([test.statistic for test in found])
+    added = max((1 + 1 / m) * np.var(np.sqrt(statistics), ddof=1), 1e-8)
+    ratio = max(statistics.mean() / df - (m + 1) / (m - 1) * added, 0) / (1 + added)
+    p_value = fdtrc(df, df ** (-3 / m) * (m - 1) * (1 + 1 / added) ** 2, ratio)
+    return Agreement(float(df * ratio), df, float(p_value))
 
 
 @program()

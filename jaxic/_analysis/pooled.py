@@ -72,7 +72,6 @@ class PooledFit(Fit):
             each[id(self._fits[0])],
             pd.concat(d.largest_weights for d in each.values()),
         )
-        tests = [own.agreement_p_value for own in each.values()]
 
         def mean(name: str, *keys: str) -> pd.DataFrame:
             return self._averaged(lambda fit: getattr(each[id(fit)], name), keys)
@@ -81,7 +80,7 @@ class PooledFit(Fit):
             mean("arms"),
             largest.nlargest(len(first.largest_weights), "times_mean"),
             mean("balance", "time", "confounder", "arm"),
-            None if None in tests else float(np.median(np.array(tests, float))),
+            first.agreement_p_value,
             None if first.periods is None else mean("periods"),
         )
 

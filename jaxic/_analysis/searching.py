@@ -1,5 +1,6 @@
 """Fitting and searching under one family, on one table or on each of its imputations."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxic._analysis import ranking
+from jaxic._analysis.agreement import pooled_agreement
 from jaxic._analysis.failures import failure
 from jaxic._analysis.fit import Fit, chosen
 from jaxic._analysis.inputs import Tables
@@ -54,7 +56,11 @@ def started(tables: Tables, plan: Plan | None, is_sole: bool = True) -> Callable
                 fits.append(checked_fits(analysis, next(each)))
         tally.report()
         fits = pooling.on_one_scale(fits)
-        return Shared([*tables], [*map(fitted_analysis, tables.values(), fits)], fits)
+        analyses = [*map(fitted_analysis, tables.values(), fits)]
+        if len(analyses) > 1:
+            test = pooled_agreement([own.agreement for own in analyses])
+            analyses = [dataclasses.replace(own, agreement=test) for own in analyses]
+        return Shared([*tables], analyses, fits)
 
     return finished
 

@@ -132,7 +132,7 @@ def effects(
         (f"{by} = {plain(row.subgroup)}: " if by else "")
         + (f"{plain(row.category)}: " if "category" in table else "")
         + f"{plain(row.arm)} vs {plain(row.reference)}"
-        + f" (n\u00a0=\u00a0{counts[row.subgroup if by else None]:,.0f})"
+        + f" (n={counts[row.subgroup if by else None]:,.0f})"
         for row in table.itertuples()
     ]
     ax, quantity = _rows(ax, names), table["quantity"].iloc[0]

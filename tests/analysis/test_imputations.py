@@ -13,6 +13,7 @@ from scipy import stats
 
 import jaxic
 from examples.lifetimes import lifetimes
+from jaxic._analysis.agreement import Agreement, pooled_agreement
 
 FITS = json.loads((ROOT / "tests" / "reference_imputations.json").read_text())["fits"]
 STACK = pd.read_csv(ROOT / "tests" / "data" / "imputed.csv.gz")
@@ -204,3 +205,16 @@ def test_imputed_times_families_and_a_search_that_steps():
     observed = steps.kaplan_meier([3])
     assert all(own.between(observed["lower"], observed["upper"]).all() for own in curves)
     assert len(found.plot_survival(until=10)) == 2 and steps.plot_survival(kaplan_meier=True)
+
+
+def test_the_check_on_dric_allows_for_the_noise_of_imputations():
+    """Each table's gap is the complete data's, plus an error that it shares and one of its own."""
+    rng, count, found = np.random.default_rng(0), 2000, {0: [], 6: []}
+    for shift, p_values in found.items():
+        for _ in range(count):
+            gaps = (
+                shift + rng.normal(size=3) * np.sqrt(1.5) + rng.normal(size=(20, 3)) * np.sqrt(0.5)
+            )
+            tests = [Agreement(own, 3, np.nan) for own in (gaps**2).sum(1)]
+            p_values.append(pooled_agreement(tests).p_value)
+    assert np.mean(np.less(found[0], 0.01)) < 0.03 and max(found[6]) < 0.01
