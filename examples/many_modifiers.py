@@ -29,8 +29,8 @@ def by_lasso(frame: pd.DataFrame) -> np.ndarray:
     return LassoCV().fit(frame[NAMES], pseudo).predict(frame[NAMES])
 
 
-def by_search(frame: pd.DataFrame, criterion: str) -> np.ndarray:
-    options = OPTIONS | {"criterion": criterion, "search": "stepwise"}
+def by_search(frame: pd.DataFrame, criterion: str, keep: list[str] | None = None) -> np.ndarray:
+    options = OPTIONS | {"criterion": criterion, "search": "stepwise", "keep": keep}
     means = jaxic.select(f"y ~ a * ({' + '.join(NAMES)})", frame, **options).best.predict()
     return means[1] - means[0]
 
@@ -39,6 +39,7 @@ def main(n: int = 2000) -> pd.DataFrame:
     errors = []
     for frame, effect in (sample(seed, n) for seed in range(SAMPLES)):
         found = {name: by_search(frame, name) for name in ("ipwic", "dric", "adric")}
+        found["dric, main effects kept"] = by_search(frame, "dric", ["a", *NAMES])
         found["lasso"] = by_lasso(frame)
         errors.append({name: np.mean((own - effect) ** 2) for name, own in found.items()})
     return pd.DataFrame(errors).agg(["mean", "sem"])

@@ -45,6 +45,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         command.error(f"Unexpected {unread[0]!r}. Put quotes around a formula that has spaces.")
     if options.treatment is None:
         command.error("--treatment is required.")
+    options.format = options.format or "table"
     options.small_sample = _CORRECTIONS.get(options.small_sample)
     options.stabilize = True if options.stabilize == "" else options.stabilize
     return options
