@@ -71,7 +71,7 @@ def _gaps(table: pd.DataFrame) -> np.ndarray:
 
 def _aligned(tables: list[pd.DataFrame], ids: Collection[str]) -> list[pd.DataFrame]:
     """Rows are matched by whatever was not imputed, and otherwise by their order."""
-    first, keys, overlaps = tables[0], [], []
+    first, keys, overlaps, strays = tables[0], [], [], {}
     for name in first.columns[~first.columns.duplicated(keep=False)]:
         try:
             codes, distinct = pd.factorize(pd.concat([table[name] for table in tables]))
@@ -80,16 +80,21 @@ def _aligned(tables: list[pd.DataFrame], ids: Collection[str]) -> list[pd.DataFr
         codes = codes.reshape(len(tables), -1) + 1
         counts = np.array([np.bincount(own, minlength=len(distinct) + 1) for own in codes])
         overlap = counts.min(0).sum() / len(first)
-        is_an_id = counts.max() == 1 and overlap > 0 and _holds_labels(first[name])
-        if overlap < 1 and (name in ids or is_an_id):
-            strays = distinct[(np.ptp(counts, axis=0) > 0)[1:]][:5]
-            raise InputError(
-                f"The imputations hold different people: they differ in the rows whose {name!r} is "
-                f"{listing(strays.tolist(), 4)}. Each must hold the same ones."
-            )
+        if overlap < 1 and (
+            name in ids or (counts.max() == 1 and overlap and _holds_labels(first[name]))
+        ):
+            strays[name] = distinct[(np.ptp(counts, axis=0) > 0)[1:]][:5].tolist()
         keys += [codes] * bool(overlap == 1 and len(distinct) > 1)
         if (seen := np.count_nonzero(counts[0])) > _MANY_VALUES:
             overlaps.append(np.count_nonzero(counts.min(0)) / seen)
+    # Where another column tells all the rows apart, what looks like an id was imputed.
+    are_matched = any(len(np.unique(codes[0])) == len(first) for codes in keys)
+    for name, values in strays.items():
+        if name in ids or not are_matched:
+            raise InputError(
+                f"The imputations hold different people: they differ in the rows whose {name!r} is "
+                f"{listing(values, 4)}. Each must hold the same ones."
+            )
     if overlaps and max(overlaps) < 0.05:
         raise InputError(
             "The tables share hardly any value, so they hold different people, and are no "
@@ -105,4 +110,4 @@ def _aligned(tables: list[pd.DataFrame], ids: Collection[str]) -> list[pd.DataFr
 
 
 def _holds_labels(series: pd.Series) -> bool:
-    return series.dtype.kind != "f" or bool((series % 1 == 0).all())
+    return not columns.holds_numbers(series) or bool((series % 1 == 0).all())

@@ -116,6 +116,9 @@ LAYOUTS = {
         **{".imp": STACK[".imp"].astype(str).replace("0", "Original data")}
     ),
     "Stata's mlong": as_mlong,
+    "as objects, with an imputed column of distinct whole numbers": lambda: STACK.assign(
+        pay=(1e9 * STACK["z"]).round()
+    ).astype(object),
 }
 
 
@@ -128,7 +131,8 @@ def test_stacks_as_other_programs_save_them(layout):
 
 
 def with_a_stranger():
-    return STACK.assign(**{".id": STACK[".id"].mask(STACK.index == STACK.index[-1], 10**6)})
+    is_last = STACK.index == STACK.index[-1]
+    return STACK.assign(**{name: STACK[name].mask(is_last, 10**6) for name in (".id", "y")})
 
 
 @pytest.mark.parametrize(
