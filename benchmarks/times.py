@@ -18,6 +18,7 @@ import pandas as pd
 import jaxic
 from benchmarks.timing import in_new_process, machine, peak_gigabytes, timed
 from examples.lifetimes import lifetimes
+from jaxic._base.choices import LIFETIMES
 
 TERMS = ["z", "old", "u1", "u2", "u3", "u4", "u5", "u6"]
 FORMULA = f"Surv(time, status) ~ a + {' + '.join(TERMS)}"
@@ -87,6 +88,12 @@ def search(model: str, n: int) -> dict:
     return {"first": ours.first, "warm": ours.warm, "processor": ours.processor, "peers": peers}
 
 
+def six_families(model: str, n: int) -> dict[str, float]:
+    frame, formula = people(n), "Surv(time, status) ~ a + z + old"
+    found = timed(lambda: jaxic.select(formula, frame, family=[*LIFETIMES], **OPTIONS), 1)
+    return {"first": found.first, "warm": found.warm}
+
+
 def one_fit(model: str, n: int) -> dict[str, float]:
     frame = people(n)
     found = timed(lambda: jaxic.fit(FORMULA, frame, **OPTIONS), 0)
@@ -106,6 +113,11 @@ def main(models: list[str]) -> None:
                 f"{seconds / run['warm']:.1f}x the warm, {seconds / run['first']:.1f}x the first"
             )
             print(f"  {name}: {seconds:.1f} s, {ratios}", flush=True)
+    if "weibull" in models:
+        run = in_new_process(__spec__.name, "six", "", 10_000)
+        print(
+            f"Six families, 4 candidates each: {run['first']:.1f} s first, {run['warm']:.2f} s warm"
+        )
     for n in (50_000, 200_000) if "steps" in models else ():
         run = in_new_process(__spec__.name, "one_fit", "steps", n)
         print(f"One fit to {n:,}: {run['first']:.1f} s first, {run['gb']:.2f} GB")
@@ -114,7 +126,7 @@ def main(models: list[str]) -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     if sys.argv[1:2] == ["--measure"]:
-        job = {"search": search, "one_fit": one_fit}[sys.argv[2]]
+        job = {"search": search, "one_fit": one_fit, "six": six_families}[sys.argv[2]]
         print(json.dumps(job(sys.argv[3], int(sys.argv[4]))))
     else:
         main(sys.argv[1:] or ["steps", "weibull"])
