@@ -73,7 +73,7 @@ def test_sums_over_people_against_the_general_path(design):
     found = []
     for switched_off in ("not clusters", Path.INDICES):
         spy = mock.patch.object(candidate, "cluster_sums", side_effect=candidate.cluster_sums)
-        with spy as called, without(switched_off):
+        with spy as called, without(Path.TABLES, switched_off):
             found.append(jaxic.score(ready.model, ready.data, ready.masks))
         assert called.called == (switched_off != Path.INDICES)
     assert_same_scores(*found, 1e-7)

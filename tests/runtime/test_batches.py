@@ -65,7 +65,7 @@ def test_programs_lower_for_cuda_with_no_callback_or_lapack(monkeypatch):
     jaxic.score(tiny_study.MODEL, data, np.tile(np.tri(3), (6, 1)), "ipwic")
     tiny_study.run()
     expected = {"fit_weights", "_bare_problem", "tabulate", "score_chunk", "replicate_chunk"}
-    assert lowered.keys() == expected
+    assert lowered.keys() == expected | {"fit_outcome"}
     for text in lowered.values():
         assert "callback" not in text
         assert set(re.findall(r"custom_call @(\w+)", text)) <= {"cu_threefry2x32_ffi"}

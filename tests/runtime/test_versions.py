@@ -45,6 +45,10 @@ def test_a_users_function_is_compiled_afresh_and_never_stored(untested, monkeypa
     assert not stored()
 
 
+def logistic(y, eta):  # a lambda could not be pickled
+    return y * eta - jnp.logaddexp(0, eta)
+
+
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("formula", "options"),
@@ -56,7 +60,7 @@ def test_a_users_function_is_compiled_afresh_and_never_stored(untested, monkeypa
             "event ~ t + a",
             {
                 "criterion": "dric",
-                "family": jaxic.Family(lambda y, eta: y * eta - jnp.logaddexp(0, eta)),
+                "family": jaxic.Family(logistic),
             },
         ),
     ],
