@@ -19,9 +19,13 @@ def measure(criterion: str) -> dict[str, float]:
     rows["noise"] = np.random.default_rng(0).normal(size=PEOPLE)[rows["patient"]]
     options = {"treatment": "drug", "confounders": "cd4 + age", "id": "patient", "time": "visit"}
     options |= {"family": "binomial", "dropout": "lost", "regimes": REGIMES, "search": "exhaustive"}
-    found = timed(lambda: jaxic.select(FORMULA, rows, criterion=criterion, **options), 1)
-    assert (len(found.result.table), len(REGIMES)) == (64, 10)
-    return {"first": found.first, "warm": found.warm, "gb": peak_gigabytes(), "rows": len(rows)}
+
+    def seconds() -> float:
+        found = timed(lambda: jaxic.select(FORMULA, rows, criterion=criterion, **options).table, 0)
+        assert (len(found.result), len(REGIMES)) == (64, 10)
+        return found.first
+
+    return {"first": seconds(), "gb": peak_gigabytes(), "warm": seconds(), "rows": len(rows)}
 
 
 def main() -> None:

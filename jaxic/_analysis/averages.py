@@ -148,7 +148,7 @@ class Population:
             pairs = ((shares, values), (shares, slopes), (moves, values))
             for k, (weights, own) in enumerate(pairs[: 2 + bool(blocks)]):
                 totals[k] += batch.totals(weights[batch.members], own)
-            kept += [(batch._replace(x=batch.x[:0]), values)] if is_small else []
+            kept += [(batch._replace(x=np.zeros(0)), values)] if is_small else []
         averages = totals[0]
         through_models = totals[2] - moves.sum(0)[..., None, None, None] * averages
         by_parameter = np.concatenate([np.moveaxis(totals[1], -1, 0), through_models])

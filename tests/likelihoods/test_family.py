@@ -164,7 +164,8 @@ def test_a_network_that_runs_off_fails_with_a_remedy():
             causes.append(str(error))
     assert len(causes) >= 17
     assert sum("run off" in cause for cause in causes) >= 5
-    assert all("fewer parameters" in cause or "overlap" in cause for cause in causes)
+    no_overlap = jaxic.Status.NO_OVERLAP.message
+    assert all("fewer parameters" in cause or no_overlap in cause for cause in causes)
 
 
 def test_an_outcome_network_that_sharpens_into_steps(x64):
