@@ -40,7 +40,7 @@ def main() -> jaxic.Selection:
         cohort(),
         candidates=[f"score ~ {metric}" for metric in METRICS.values()],
         treatment="drug",
-        confounders="marker + lag(drug)",
+        confounders="marker + lag(drug) + visit",
         id="person",
         time="visit",
         dropout="lost",

@@ -48,6 +48,7 @@ LONG_CASES = {
     "test_family": ["student t", "cloglog", "logit-normal", "probit", "estimated scale", "gamma"],
     "test_means_on_a_support": ["beta"],
     "test_robust_loss": ["sum", "quadrature of a user's family"],
+    "test_score_gives_the_values_of_select_on_any_table": ["times, dose", "times, a distribution"],
     "test_several_devices_give_the_results_of_one": ["short jobs", "long jobs"],
     "test_targets": ["[1, 1]-ipwic", "[1, 1]-dric"],
     "test_units_row_order_and_labels_change_no_criterion": ["gaussian-3-adric"],

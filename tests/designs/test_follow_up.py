@@ -102,7 +102,7 @@ def test_curves_are_drawn_when_nobody_enters_treated():
     result = fit(with_random_starts(400), ROWS, confounders="ill", **BY_ROWS)
     with pytest.warns(jaxic.JaxicWarning, match="always"):
         lines = result.plot_survival(kaplan_meier=True).lines
-    assert sum(line.get_drawstyle() == "steps-post" and line.zorder == 1 for line in lines) == 1
+    assert [len(line.get_xdata()) > 1 for line in lines[-2:]] == [True, False]
 
 
 @pytest.mark.parametrize(

@@ -89,6 +89,7 @@ def test_curves_and_restricted_means_past_follow_up():
     assert "extrapolated" in [own.get_text() for own in model.plot_survival(until=9).texts]
 
 
+@pytest.mark.long
 def test_a_known_truth_under_informative_censoring():
     """Given z and old, the lifetimes are Weibull."""
     frame, times = lifetimes(6000, censored=True), [2, 4]

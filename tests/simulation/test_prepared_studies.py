@@ -103,6 +103,7 @@ def test_learners():
     )
 
 
+@pytest.mark.long
 def test_coverage_power_and_the_optimism():
     known = ready(family=jaxic.Gaussian(np.sqrt(2)))
     study = run(model=known, replications=300, grid={"effect": [0, 1]})
