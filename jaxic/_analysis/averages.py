@@ -22,6 +22,7 @@ from jaxic._runtime.batches import padded
 from jaxic._runtime.compiling import program
 from jaxic._runtime.padding import with_columns
 from jaxic._runtime.trees import to_numpy
+from jaxic._runtime.work import power_of_two
 
 # A cell is a person in one period, or at one time, under one scenario. Everyone in every period
 # could far outnumber the data's rows.
@@ -56,7 +57,11 @@ def predicted(
     (length, count, n_scenarios, width), n_times = x.shape, len(measure.by_time["period"])
     is_small = length * count * n_scenarios <= 2 * _CELLS_A_CALL
     least = _SHARED_WIDTH if is_small else 4
-    sizes = _rounded(length), _rounded(n_times), least if width <= least else _rounded(width)
+    sizes = (
+        power_of_two(length),
+        power_of_two(n_times),
+        least if width <= least else power_of_two(width),
+    )
     is_real = family.over_theta(np.arange(sizes[2]) < width)
     wide = np.zeros(len(is_real))
     wide[is_real] = theta
@@ -77,10 +82,6 @@ def predicted(
 
     values, slopes = jax.tree.map(joined, *to_numpy(parts))
     return checked_means(family, values), slopes if slopes is None else slopes[..., is_real]
-
-
-def _rounded(count: int) -> int:
-    return 1 << max(count - 1, 0).bit_length()
 
 
 class _Batch(NamedTuple):

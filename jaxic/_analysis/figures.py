@@ -89,7 +89,7 @@ def of_families(
             steps = _steps([spells[arm] for spells in each], reading.timed.covered[0, 0], question)
             estimator = "Aalen-Johansen" if question.measure.is_incidence else "Kaplan-Meier"
             at_risk.add_steps(own, *steps, None, estimator)
-        shown = {label or "model": _shown(found[:, h], question) for label, found in risks.items()}
+        shown = {label or "model": question.shown(found[:, h]) for label, found in risks.items()}
         curves.lines(own, question.measure.times or [], shown, reading.coding.clock, name, arm)
         curves.shade_beyond(own, question.measure.followed_until)
     curves.label_panels(axes, _level(question))
@@ -111,11 +111,7 @@ def _steps(
     """The observed curve, as the mean over any imputations."""
     times = np.unique(np.concatenate([[start], *(own.end for own in each)]))
     times = times[times <= max(question.measure.times or ())]
-    return times, _shown(np.mean([observed.Curve(own).at(times) for own in each], 0), question)
-
-
-def _shown(risks: np.ndarray, question: Question) -> np.ndarray:
-    return risks if question.measure.is_incidence else 1 - risks
+    return times, question.shown(np.mean([observed.Curve(own).at(times) for own in each], 0))
 
 
 def _name_of_the_arms(analysis: FittedAnalysis, question: Question) -> str | None:

@@ -46,7 +46,7 @@ class Report(NamedTuple):
             given["times"] = until = given.pop("until", None)
             if until is None or np.ndim(until):
                 raise InputError("The report of restricted_mean needs one time as until.")
-        question = Question(analysis, _every_column(analysis), quantity, **given)
+        question = Question(analysis, analysis.every_column, quantity, **given)
         shape = question.shape
         places = np.arange(len(question.names) * np.prod(shape)).reshape(-1, *shape)
         table = question.tidy(
@@ -58,7 +58,7 @@ class Report(NamedTuple):
         return cls(question.arguments, question.rows, labels, table["estimate"].to_numpy(int))
 
     def question(self, analysis: Analysis) -> Question:
-        question = Question(analysis, _every_column(analysis), **self.arguments)
+        question = Question(analysis, analysis.every_column, **self.arguments)
         question.check_rows(self.rows)
         return question
 
@@ -68,10 +68,6 @@ class Report(NamedTuple):
         return np.column_stack([np.ravel([own[name] for own in each]) for name in FIGURES])[
             self.order
         ]
-
-
-def _every_column(analysis: Analysis) -> np.ndarray:
-    return np.ones(len(analysis.design.regressors.names), bool)
 
 
 class Lowering(NamedTuple):

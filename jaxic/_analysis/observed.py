@@ -135,7 +135,7 @@ def kaplan_meier(tables: Sequence[FittedAnalysis], question: Question) -> pd.Dat
         for arm in each[0]:
             spells = [own[arm] for own in each]
             risks = pooled_estimate([_risks(Curve(own, cause), times) for own in spells])
-            shown = risks if measure.is_incidence else risks._replace(value=1 - risks.value)
+            shown = risks._replace(value=question.shown(risks.value))
             counts = [
                 [(own.at_risk(t, start), own.events[own.end <= t, cause].sum()) for t in times]
                 for own in spells

@@ -127,7 +127,7 @@ class Question:
         contrasts = self._contrasts
         maps: list[Any] = [np.asarray, *(own.linearised(averages) for own in contrasts.values())]
         squares = sum(np.array([np.sum(of(some) ** 2, axis=0) for of in maps]) for some in draws)
-        values = [self._shown(averages), *(own.gaps(averages)[0] for own in contrasts.values())]
+        values = [self.shown(averages), *(own.gaps(averages)[0] for own in contrasts.values())]
         return dict(zip(self.names, map(Estimate, values, np.sqrt(squares)), strict=True))
 
     def figures(self, estimates: dict[str, Estimate]) -> dict[str, Figures]:
@@ -153,7 +153,7 @@ class Question:
                 "rest."
             )
         averages = np.nanmean(draws, axis=0)
-        shown = (self._shown(draws), self._shown(averages))
+        shown = (self.shown(draws), self.shown(averages))
         figures = {self.level: effects.percentile_figures(*shown, self.alpha)}
         for name, contrast in self._contrasts.items():
             gaps = contrast.gaps(draws)[0]
@@ -165,7 +165,7 @@ class Question:
         self._warn_if_alike(next(iter(self._contrasts.values())).gaps(averages)[0])
         return self.tidy(figures)
 
-    def _shown(self, values: np.ndarray) -> np.ndarray:
+    def shown(self, values: np.ndarray) -> np.ndarray:
         return 1 - values if self.level == "survival" else values
 
     def _warn_if_alike(self, gaps: np.ndarray) -> None:

@@ -32,7 +32,7 @@ from jaxic._runtime import batches, device
 from jaxic._runtime.blocks import sum_clusters
 from jaxic._runtime.compiling import program
 from jaxic._runtime.trees import Node, to_numpy
-from jaxic._runtime.work import rounded_up
+from jaxic._runtime.work import power_of_two, rounded_up
 from jaxic._search.job import with_padded_rows
 from jaxic._simulation.replication import RISK, fit_candidates, in_turn, losses
 
@@ -59,10 +59,10 @@ class Asked(Node):
     def of(cls, analysis: Analysis, question: Question) -> "Asked":
         measure, rows = question.measure.until_its_last_time(), analysis.lowered.members
         _, first, pattern = np.unique(question.scenarios.patterns, True, True)
-        source, size = measure.by_period.pop("source"), _bucket(len(rows), _FEWEST_ROWS)
+        source, size = measure.by_period.pop("source"), power_of_two(len(rows), _FEWEST_ROWS)
         # A sample's own cuts may fall on either side of a time, so all its periods set the room.
         whole = max([len(source), *map(len, question.measure.by_period.values())])
-        length, count = _bucket(whole, 1), _FEW_PATTERNS if len(first) <= _FEW_PATTERNS else size
+        length, count = power_of_two(whole), _FEW_PATTERNS if len(first) <= _FEW_PATTERNS else size
         x = question.scenarios.x_of(first, source[-1] + 1)[batches.padded(source, length)]
         groups = np.pad(question.groups, ((0, size - len(rows)), (0, 0)))
         return cls(
@@ -83,14 +83,12 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, analysis: Analysis) -> "Sample":
-        units = with_padded_rows(analysis.units, _bucket(len(analysis.units.y), _FEWEST_ROWS))
+        units = with_padded_rows(analysis.units, power_of_two(len(analysis.units.y), _FEWEST_ROWS))
         if units.cluster is not None:
-            units = units._replace(n_clusters=Room(_bucket(units.cluster.max() + 1, _FEWEST_ROWS)))
+            units = units._replace(
+                n_clusters=Room(power_of_two(units.cluster.max() + 1, _FEWEST_ROWS))
+            )
         return cls(analysis.model, units)
-
-
-def _bucket(count: int, least: int) -> int:
-    return max(least, 1 << int(count - 1).bit_length())
 
 
 def scored(

@@ -72,7 +72,7 @@ def _scorer_for(plan: Plan, n_tables: int) -> Callable[[SharedFits], Scorer]:
 
 def largest_fit(shared: Shared, formula: str, terms: tuple[str, ...]) -> Fit:
     first = shared.analyses[0]
-    mask = first.family.over_theta(np.ones(len(first.design.regressors.names), bool))
+    mask = first.family.over_theta(first.every_column)
     found = shared.fit(mask, [own.largest for own in shared.fits], formula, terms)
     if caution := negative_penalties(np.array([found.score.penalty]), first.method):
         warn(caution)

@@ -88,6 +88,11 @@ class Analysis:
     def has_effects(self) -> bool:
         return self.reading.response.kind.has_mean or self.reading.request.is_timed
 
+    @property
+    def every_column(self) -> np.ndarray:
+        """The mask of the formula's columns that the largest candidate has."""
+        return np.ones(len(self.design.regressors.names), bool)
+
     def columns(self, masks: np.ndarray) -> np.ndarray:
         """Of masks over theta, the part that covers the formula's columns."""
         return masks[..., self.family.n_steps :][..., : len(self.design.regressors.names)]

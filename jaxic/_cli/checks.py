@@ -7,7 +7,7 @@ from jaxic._base.choices import is_timed
 from jaxic._base.errors import InputError, check_between, check_choice, check_count
 from jaxic._cli.arguments import PLOTS
 
-_CURVES = {"survival", "kaplan_meier", "families"}
+CURVES = {"survival", "kaplan_meier", "families"}
 
 
 def requested_plots(options: argparse.Namespace) -> list[tuple[str, Path]]:
@@ -51,7 +51,7 @@ def check_flags(options: argparse.Namespace) -> None:
         ),
         "--link is for the binomial family.": options.link and options.family != "binomial",
         "Survival needs --id and --time, or an outcome written as Surv(time, event).": (
-            (shown & _CURVES or options.times or options.restricted_mean is not None)
+            (shown & CURVES or options.times or options.restricted_mean is not None)
             and options.id is None
             and not is_timed(options.formula)
         ),

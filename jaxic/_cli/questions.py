@@ -4,7 +4,6 @@ import argparse
 import inspect
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxic._analysis import inputs, observed
@@ -13,6 +12,7 @@ from jaxic._analysis.questions import Question
 from jaxic._analysis.shared import Analysis
 from jaxic._base.errors import InputError, Tally, warn
 from jaxic._cli import keywords
+from jaxic._cli.checks import CURVES, requested_plots
 from jaxic._cli.usage import treatments
 from jaxic._designs.request import Request
 from jaxic._runtime.precision import in_float64
@@ -61,8 +61,7 @@ def check_questions(
     asked: dict[str, dict[str, Any]],
 ) -> None:
     """It reads the table an extra time, so it is only for flags that the data could refuse."""
-    kinds = {options.table, *(plot.partition("=")[0] for plot in options.plot)}
-    wants_curves = bool(kinds & {"survival", "kaplan_meier", "families"})
+    wants_curves = bool(CURVES & {options.table, *dict(requested_plots(options))})
     flags = (options.at, options.by, options.reference, options.contrast, wants_curves)
     if not (any(flags) or len(asked) > 1 or options.table == "periods"):
         return
@@ -80,7 +79,7 @@ def check_questions(
 
 def _question(analysis: Analysis, name: Any, arguments: dict[str, Any]) -> Question:
     given = {"times" if key == "until" else key: value for key, value in arguments.items()}
-    return Question(analysis, np.ones(len(analysis.design.regressors.names), bool), name, **given)
+    return Question(analysis, analysis.every_column, name, **given)
 
 
 @in_float64

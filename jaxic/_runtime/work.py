@@ -78,7 +78,7 @@ class Work(NamedTuple):
         if rows > _SHARED_ROWS[-1]:
             return []
         shared = next(size for size in _SHARED_ROWS if size >= rows)
-        tight = max(PADDED_BLOCK_ROWS, 1 << (rows - 1).bit_length())
+        tight = power_of_two(rows, PADDED_BLOCK_ROWS)
         if self.fixed_widths:
             return [Sizes(size, *widths) for size in (shared, tight)]
         tiers = [
@@ -103,6 +103,11 @@ class Work(NamedTuple):
                 60 * self.arms + 10 * self.points + p**2 / 2 * (20 if self.kept_rows else 1)
             )
         return self.repeats * (shared + self.candidates * each) * 1e-9
+
+
+def power_of_two(count: int, least: int = 1) -> int:
+    """The first that holds `count`, or `least` if that is more."""
+    return max(least, 1 << max(int(count) - 1, 0).bit_length())
 
 
 def rounded_up(count: int, step: int) -> int:
