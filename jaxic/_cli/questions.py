@@ -73,7 +73,7 @@ def check_questions(
         analysis = next(iter(inputs.read_tables(request, frame, {}).values()))
         for name, own in ({"survival": {}, **asked} if wants_curves else asked).items():
             _question(analysis, name, own)
-    if options.table == "periods" and not (request.has_periods or options.propensity == "normal"):
+    if options.table == "periods" and not request.weighs_by_ratios:
         raise InputError("Only a dose or a history has a table of periods.")
 
 

@@ -103,3 +103,10 @@ def test_a_later_failure_loses_no_finished_result(run, monkeypatch, tmp_path):
     # The ordinary figures must not pass for the bootstrap's.
     code, out, err = run(flags + "csv --table survival --output {0}/s.csv", "select")
     assert (code, out) == (1, "") and "Over time" in err and not (tmp_path / "s.csv").exists()
+
+
+def test_wide_data_have_a_table_of_periods(run):
+    frame = FRAME.assign(later=FRAME["old"])
+    flags = "--treatment a,later --confounders z;z --format csv --table periods"
+    code, out, _ = run(flags, frame=frame, formula="u1 ~ a + later")
+    assert code == 0 and pd.read_csv(io.StringIO(out))["n"].tolist() == [len(frame)]
