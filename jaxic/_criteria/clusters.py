@@ -18,7 +18,9 @@ from jaxic._runtime.blocks import sum_clusters, sum_draws
 from jaxic._runtime.groups import Runs, along_runs, runs_of
 from jaxic._weighting.protocol import Params
 
-_DEPTH = 4  # the most rows of each cluster in one block
+# A block holds the same number of rows from each of its clusters, so it is as deep as they are on
+# average. Where padding hides that, it is shallow.
+_MOST_DEPTH, _SHALLOW = 12, 4
 
 
 def cluster_sums(stack: Stack, point: Vector, batch: int) -> tuple[Scalar, Matrix, Matrix]:
@@ -27,7 +29,7 @@ def cluster_sums(stack: Stack, point: Vector, batch: int) -> tuple[Scalar, Matri
     counts = stack.counted_rows
     assert counts is not None
     runs, order = runs_of(cluster, counts, room := rows.unit.n_clusters)
-    depth = min(_DEPTH, -(-len(order) // int(room))) if room else _DEPTH
+    depth = min(_MOST_DEPTH, -(-len(order) // int(room))) if room else _SHALLOW
     influence = _side_by_side(rows.influence, len(order)) * _per_draw(rows)[:, None]
     influence = sum_clusters(influence, cluster, room)
 
@@ -37,7 +39,7 @@ def cluster_sums(stack: Stack, point: Vector, batch: int) -> tuple[Scalar, Matri
         scored, cross, scores = along_runs(of_rows, rows, order, own, depth)
         return (scored, cross, scores.T @ influence[own.cluster]), scores
 
-    size = max(8, min(stack.block_rows(batch, by_index=True) // 2, len(order) // 16))
+    size = max(16, min(stack.block_rows(batch, by_index=True) // depth, len(order) // 16))
     (scored, cross, joint), squares = sum_draws(
         of_runs,
         lambda scores: scores.T @ scores,

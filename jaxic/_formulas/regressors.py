@@ -16,6 +16,7 @@ from jaxic._formulas.matrices import Encoding
 from jaxic._formulas.other_rows import SPELLING, is_by_row
 from jaxic._formulas.table import Table
 from jaxic._formulas.terms import code_of, uses, variables
+from jaxic._tables.columns import assigned
 
 _RECHECKED_ROWS = 200
 
@@ -93,7 +94,7 @@ class Regressors:
         """With other values in one column, if the formulas read it."""
         if (dtype := self.dtypes.get(name)) is None:
             return frame
-        return frame.assign(**{name: pd.Series(values, frame.index).astype(dtype)})
+        return assigned(frame, {name: pd.Series(values, frame.index).astype(dtype)})
 
     def beside(self, new: pd.DataFrame, person: np.ndarray | None, mask: np.ndarray) -> np.ndarray:
         """The columns for new rows, as the fitted ones would have had them.

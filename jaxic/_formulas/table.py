@@ -40,7 +40,7 @@ class Table(NamedTuple):
 
     def rows(self, positions: np.ndarray) -> "Table":
         """Those rows, each of them once."""
-        frame = self.frame.iloc[positions].reset_index(drop=True)
+        frame = columns.by_position(self.frame.take(positions))
         person = None if self.person is None else self.person[positions]
         return self._replace(frame=frame, person=person, frequency=None)
 
@@ -64,7 +64,7 @@ class Table(NamedTuple):
         code = " ".join(factor.expr for term in terms for factor in term.factors)
         copies = {alias: self.frame[name] for alias, name in aliased_columns(code).items()}
         copies |= coded_columns(code, self.frame, self.scope.codes)
-        return self._replace(frame=self.frame.assign(**copies)) if copies else self
+        return self._replace(frame=columns.assigned(self.frame, copies)) if copies else self
 
     def evaluated(self, factor: Factor, state: dict[str, Any] | None = None) -> Any:
         """One factor's values. `state` keeps knots and centres from one call to the next."""

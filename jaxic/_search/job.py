@@ -55,12 +55,12 @@ class Job:
     def rewrites(self) -> bool:
         """Whether the CPU rewriter takes its candidates.
 
-        It gains nothing on a sum over many nodes, or on passes that are matrix products already.
+        Most of its gain is in logarithms. So it gains nothing on a baseline's steps, whose rows
+        take none, or on a sum over many nodes.
         """
         has_nodes = self.work.points > self.work.arms * FEW_NODES
-        by_cluster = self.units.cluster is not None and self.model.outcome is None
-        by_cluster &= not (self.work.tabulated or self.method.small_sample)
-        return self.work.is_long and not (self.padded or has_nodes or by_cluster)
+        by_steps = self.work.steps and not self.method.small_sample
+        return self.work.is_long and not (self.padded or has_nodes or by_steps)
 
     @property
     def compiles_ahead(self) -> bool:

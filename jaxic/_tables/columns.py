@@ -70,7 +70,24 @@ def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
         series = pd.Series(pd.Categorical(series.tolist(), levels, ordered), name=name)
     elif isinstance(series.dtype, pd.SparseDtype):
         series = series.sparse.to_dense()
-    return series.reset_index(drop=True)
+    return by_position(series)
+
+
+def by_position(rows: Any) -> Any:
+    """A series or a frame, indexed from 0. It shares its values, which `reset_index` may copy."""
+    if isinstance(rows.index, pd.RangeIndex) and (rows.index.start, rows.index.step) == (0, 1):
+        return rows
+    rows = rows.copy(deep=False)
+    rows.index = pd.RangeIndex(len(rows))
+    return rows
+
+
+def assigned(frame: pd.DataFrame, new: Mapping[str, Any]) -> pd.DataFrame:
+    """With those columns. It shares the others, which `assign` may copy."""
+    frame = frame.copy(deep=False)
+    for name, values in new.items():
+        frame[name] = values
+    return frame
 
 
 def is_missing(series: pd.Series) -> np.ndarray:

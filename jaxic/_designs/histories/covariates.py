@@ -14,7 +14,7 @@ from jaxic._engine.rank import span
 from jaxic._formulas.aliases import called, column_of
 from jaxic._formulas.running import rows_so_far
 from jaxic._formulas.terms import calls, variables
-from jaxic._tables.columns import comparable
+from jaxic._tables.columns import assigned, by_position, comparable
 
 
 def check_covariates(reading: Reading) -> None:
@@ -82,7 +82,7 @@ class OverTime:
     def of(self, first_rows: np.ndarray, length: int) -> pd.DataFrame:
         """A row for each of those people and each of the first `length` periods."""
         index = np.tile(np.arange(length), len(first_rows))
-        new = self._frame.iloc[first_rows.repeat(length)].reset_index(drop=True)
+        new = by_position(self._frame.take(first_rows.repeat(length)))
         changed = {name: values[index] for name, values in self._shared.items()}
         changed |= {name: new[name] + trend[index] for name, trend in self._trends.items()}
-        return new.assign(**changed)
+        return assigned(new, changed)

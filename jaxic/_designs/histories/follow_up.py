@@ -185,7 +185,7 @@ def _person_periods(
     times = {str(reading.coding.clock): time} | (
         {start_column: cuts[period]} if start_column else {}
     )
-    frame = reading.frame[_used(reading.coding)].iloc[source].assign(**times)
+    frame = columns.assigned(reading.frame[_used(reading.coding)].take(source), times)
     covered = cutting.covered_times(entry, exit)
     follow_up = FollowUp(
         source, deciding, begin, end, period, reading.frame, cuts, covered, changing, start_column,

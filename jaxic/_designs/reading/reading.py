@@ -196,13 +196,15 @@ class Reading:
         if own is None or not own.changing or np.array_equal(own.source, own.deciding):
             return self
         earlier = {name: own.rows[name].array[own.deciding] for name in own.changing}
-        return self.changed(frame=self.frame.assign(**earlier), typed=self._typed(self, earlier))
+        return self.changed(
+            frame=columns.assigned(self.frame, earlier), typed=self._typed(self, earlier)
+        )
 
     @staticmethod
     def _typed(reading: "Reading", changes: dict[str, Any]) -> pd.DataFrame:
         frame = reading.table.frame
         dtypes = {name: frame[name].dtype for name in changes if name in frame}
-        return frame.assign(**typed_frame(pd.DataFrame(changes), dtypes))
+        return columns.assigned(frame, typed_frame(pd.DataFrame(changes), dtypes))
 
     def column(self, name: Any) -> pd.Series:
         """Any column of the user's table, with a value for each row."""
@@ -225,7 +227,7 @@ class Reading:
         """With the columns that formulas read. The first table settles their types and levels."""
         coding, frame, periods = self.coding, self.frame, self.kept.periods
         if periods is not None:
-            frame = frame.assign(**{str(coding.clock): periods.time})
+            frame = columns.assigned(frame, {str(coding.clock): periods.time})
         if coding.dtypes is not None:
             return self.changed(typed=typed_frame(frame, coding.dtypes))
         read = uses(self.parsed.predictors, frame.columns)
@@ -244,7 +246,7 @@ class Reading:
                 k: v for k, v in rows.per_row(self.request, frame).items() if k in self.per_row
             },
             treatments=tuple(each.only(wanted) for each in self.treatments),
-            typed=None if self.typed is None else self.typed[wanted].reset_index(drop=True),
+            typed=None if self.typed is None else columns.by_position(self.typed[wanted]),
         )
 
     def changed(self, **changes: Any) -> "Reading":
@@ -292,7 +294,7 @@ def with_regime_column(request: Request, frame: pd.DataFrame) -> pd.DataFrame:
         return frame
     if REGIME in frame.columns:
         raise InputError(f"Formulas call the regime's label {REGIME!r}, so rename that column.")
-    return frame.assign(**{REGIME: 0.0})
+    return columns.assigned(frame, {REGIME: 0.0})
 
 
 def usable(
