@@ -14,6 +14,7 @@ from jaxic._likelihoods.special import polynomial, softplus
 from jaxic._runtime.functions import Bound
 
 _NODES, _MASSES = np.polynomial.legendre.leggauss(28)
+_TWO_POINTS = (np.polynomial.legendre.leggauss(2)[0] + 1) / 2
 _NEGLIGIBLE = 30.0  # a fall in the log-density
 
 
@@ -77,18 +78,18 @@ def _log_constant(shape: Array) -> Array:
 def _log_tail(u: Array, shape: Array) -> Array:
     """The logarithm of the kernel's integral from u, which is not negative, to infinity.
 
-    The nodes stay where they are. What a change in u takes away is Simpson's rule over a width of
+    The nodes stay where they are. What a change in u takes away is a two-point rule over a width of
     zero, which has the right derivatives, so only those in the shape pass over the nodes.
     """
-    fixed = jax.lax.stop_gradient(u)
-    beyond, masses = _rule(fixed, jax.lax.stop_gradient(shape))
-    top = _log_kernel(fixed, shape)
+    fixed, fixed_shape = jax.lax.stop_gradient((u, shape))
+    beyond, masses = _rule(fixed, fixed_shape)
+    top = _log_kernel(fixed, fixed_shape)  # any constant would cancel, and this one cannot overflow
 
-    def relative(at: Array) -> Array:
-        return jnp.exp(_log_kernel(at, shape) - top)
+    def relative(distances: Array) -> Array:
+        return jnp.exp(_log_kernel(fixed + distances, shape) - top)
 
-    passed = (u - fixed) * (1 + 4 * relative((u + fixed) / 2) + relative(u)) / 6
-    return top + jnp.log(jnp.sum(masses * relative(fixed + beyond)) - passed)
+    passed = (u - fixed) * relative((u - fixed) * _TWO_POINTS).mean()
+    return top + jnp.log(jnp.sum(masses * relative(beyond)) - passed)
 
 
 def _rule(u: Array, shape: Array) -> tuple[Array, Array]:
@@ -117,7 +118,9 @@ def _log_time(t: Array) -> Array:
 
 
 def _named(name: str, cumulative: Any, start_eta: Any, **extra: float) -> tuple[str, Hazard]:
-    return name, Hazard(Bound(cumulative), extra=extra, start_eta=Bound(start_eta), name=name)
+    hazard = Hazard(Bound(cumulative), extra=extra, start_eta=Bound(start_eta), name=name)
+    hazard._traits = hazard._traits._replace(integrates_itself=cumulative is _generalized_gamma)
+    return name, hazard
 
 
 HAZARDS = dict(

@@ -80,6 +80,7 @@ class Hazard:
         self.start_eta = None if start_eta is None else checked_function(start_eta, "start_eta")
         self.name = name or getattr(cumulative, "__name__", "custom").replace("<lambda>", "custom")
         self._extra = Extra.of(as_floats(extra, "extra"))
+        self._traits = Traits(is_smooth=isinstance(cumulative, Bound), mean_range=(0.0, np.inf))
 
     def __repr__(self) -> str:
         return f"<Hazard {self.name}>"
@@ -96,7 +97,8 @@ class Lifetimes(Family):
         super().__init__(
             hazard.cumulative, start_eta=hazard.start_eta, name=hazard.name, indices=indices
         )
-        self._extra, self.causes, self.from_zero = hazard._extra, causes, from_zero
+        self._extra, self._traits = hazard._extra, hazard._traits
+        self.causes, self.from_zero = causes, from_zero
 
     def _bound_to(self, unit: Units) -> "LifetimeModel":
         count, own = self.indices // self.causes, self._extra
@@ -105,9 +107,8 @@ class Lifetimes(Family):
         cumulative = shaped(self.log_f, "cumulative", (), SCALAR, eta, *extra)
         start = self.start_eta and shaped(self.start_eta, "start_eta", eta.shape, SCALAR)
         every = Extra.of([own.template] * self.causes)._replace(init=own.init * self.causes)
-        traits = Traits(is_smooth=isinstance(cumulative, Bound), mean_range=(0.0, np.inf))
         base = IndexModel(
-            (cumulative, None, start), self.indices, every, None, 0, self.name, traits
+            (cumulative, None, start), self.indices, every, None, 0, self.name, self._traits
         )
         return LifetimeModel(base, self.causes, self.from_zero)
 

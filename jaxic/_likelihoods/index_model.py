@@ -69,6 +69,7 @@ class Traits(NamedTuple):
     outcome_family: Function | None = None
     # From eta and the extra parameters to three outcomes, with masses that integrate log_f exactly.
     exact_nodes: Function | None = None
+    integrates_itself: bool = False  # whether log_f holds a quadrature, and so is slow
 
 
 class IndexModel(AbstractLikelihood):

@@ -52,13 +52,18 @@ class Job:
         return self.units.present is not None
 
     @property
+    def integrates_itself(self) -> bool:
+        family = self.model.likelihood
+        return isinstance(family, IndexModel) and family.traits.integrates_itself
+
+    @property
     def rewrites(self) -> bool:
         """Whether the CPU rewriter takes its candidates.
 
         Most of its gain is in logarithms. So it gains nothing on a baseline's steps, whose rows
         take none, or on a sum over many nodes.
         """
-        has_nodes = self.work.points > self.work.arms * FEW_NODES
+        has_nodes = self.integrates_itself or self.work.points > self.work.arms * FEW_NODES
         by_steps = self.work.steps and not self.method.small_sample
         return self.work.is_long and not (self.padded or has_nodes or by_steps)
 

@@ -17,7 +17,7 @@ from jaxic._criteria.masks import flat_masks
 from jaxic._criteria.paper_matrices import Matrices, paper_matrices
 from jaxic._data.data import Data
 from jaxic._data.units import Units
-from jaxic._likelihoods.index_model import IndexModel
+from jaxic._likelihoods.family import Family
 from jaxic._models import regressions
 from jaxic._models.binding import BoundModel, bind
 from jaxic._models.model import Model, method_for
@@ -117,6 +117,8 @@ def _pooled(
 ) -> Score:
     if len(tables) < 2:
         raise InputError("Pooling needs two or more imputations. Pass one table as it is.")
+    if isinstance(model, Model) and not isinstance(model.likelihood, Family):
+        raise InputError("Imputations are pooled for a Family, and not for a Likelihood.")
     fits, tally = [], Tally(len(tables))
     for k, data in enumerate(tables, 1):
         with tally.of(k):
@@ -126,8 +128,6 @@ def _pooled(
     cov = 8 * flat.size * flat.shape[1] <= _COVARIANCE_BYTES if cov is None else cov
     fields = (*pooling.FIELDS, *["cov"] * cov)
     scorers = [Scorer(own, fields, len(flat), chunk_size) for own in pooling.on_one_scale(fits)]
-    if not isinstance(bound.likelihood, IndexModel):
-        raise InputError("Imputations are pooled for a Family, and not for a Likelihood.")
     return pooling.pooled_scores(scorers, flat)[0]
 
 

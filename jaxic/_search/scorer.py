@@ -116,6 +116,8 @@ def _chunk_size(job: Job, tabulated: bool, batch: int, requested: int | None) ->
         return batches.chunk_size(batch, each, requested, most)
     # Many nodes fill the vectors themselves, and two smaller chunks keep two cores busy.
     share = 4 if tabulated else 0.5 if job.work.points > device.FEW_NODES else 1
+    if job.integrates_itself:  # the copies that fill a short chunk would take seconds
+        share = 1 / 8
     return batches.chunk_size(requested or int(share * here.padded_chunk), each, requested)
 
 
