@@ -1,7 +1,7 @@
 """Reading what a call was given: one table or its imputations, under one family or several."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -26,7 +26,7 @@ Tables: TypeAlias = dict[Any, Analysis]  # by the number of the imputation. A lo
 
 def families_of(given: Any) -> dict[Any, Any] | None:
     """By label, if `family=` lists some."""
-    if not isinstance(given, list | tuple | Mapping):
+    if isinstance(given, str) or not isinstance(given, Collection):
         return None
     listed = list(given.values() if isinstance(given, Mapping) else given)
     if not listed:
@@ -90,7 +90,6 @@ def read_tables(request: Request, given: Any, caller: Mapping[str, Any]) -> Tabl
 
 
 def is_a_list_of_tables(given: Any) -> bool:
-    """A list of records is one table."""
     return isinstance(given, list | tuple) and all(hasattr(own, "columns") for own in given)
 
 

@@ -72,13 +72,15 @@ class PooledFit(Fit):
             each[id(self._fits[0])],
             pd.concat(d.largest_weights for d in each.values()),
         )
+        # A row stands once, as in the table where it weighs most.
+        largest = largest.sort_values("times_mean", ascending=False, kind="stable")
 
         def mean(name: str, *keys: str) -> pd.DataFrame:
             return self._averaged(lambda fit: getattr(each[id(fit)], name), keys)
 
         return Diagnostics(
             mean("arms"),
-            largest.nlargest(len(first.largest_weights), "times_mean"),
+            largest[~largest.index.duplicated()].head(len(first.largest_weights)),
             mean("balance", "time", "confounder", "arm"),
             first.agreement_p_value,
             None if first.periods is None else mean("periods"),

@@ -1,7 +1,7 @@
 """One point of the grid, in a study of a prepared analysis."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -23,7 +23,7 @@ from jaxic._search.job import job_for
 from jaxic._search.preparation import fit_shared, raise_for_failure
 from jaxic._search.scorer import Scorer
 from jaxic._simulation.cells import Layout, digest_of, unmeasured
-from jaxic._simulation.checkpoint import Origin
+from jaxic._simulation.checkpoint import TEXTS, Origin
 from jaxic._simulation.chunks import Chunks
 from jaxic._simulation.host_draws import ONE_AT_A_TIME, HostGenerator
 from jaxic._simulation.replication import PILOT, RISK, TESTING, TRAINING
@@ -41,6 +41,7 @@ class _Read(NamedTuple):
     sample: Sample
     questions: list[Question]
     asked: list[Asked]
+    dropped: str  # the warning that `select` would give, if rows are left out
 
 
 class TableCell(NamedTuple):
@@ -83,14 +84,15 @@ class TableCell(NamedTuple):
         n_rows = sum(len(own.order) for own in self.reports)
         widths = {"penalty": m, "theta": p, "bse": p, "statistic": 0}
         found = {name: np.full((*front, width), np.nan) for name, width in widths.items()}
-        found |= {"value": np.full((*front, m), np.inf), "cause": np.full((*front, 1), "", object)}
+        found |= {name: np.full((*front, 1), "", object) for name in TEXTS}
+        found["value"] = np.full((*front, m), np.inf)
         found["status"] = np.full((*front, m), Status.REFUSED, np.int32)
         found["reported"] = np.full((*front, n_rows * len(FIGURES)), np.nan)
         with ONE_AT_A_TIME:
             frames = [self.frame(TRAINING, index) for index in indices.tolist()]
         thetas = np.full((*front, m, p), np.nan)
         samples = [self._score(own, frames, found, thetas) for own in self.lowerings]
-        found |= {"cause": found["cause"].astype(str), **unmeasured((*front, m))}
+        found |= {name: found[name].astype(str) for name in TEXTS} | unmeasured((*front, m))
         if self.limits is not None:
             found |= self._measured(indices, samples, thetas)
         return found | ({"samples": np.array(self.digests(indices))} if is_stored else {})
@@ -100,11 +102,13 @@ class TableCell(NamedTuple):
         if frame is None:
             return "The sample has no rows."
         try:
-            with ONE_AT_A_TIME, Tally.muted():
+            with ONE_AT_A_TIME, Tally.muted() as said:
                 analysis = lowering.read(frame)
+                kept = analysis.reading.kept
+                dropped = next(iter([*said, *kept.cautions]), "") if kept.n_dropped else ""
                 questions = [report.question(analysis) for report in reports]
                 asked = [Asked.of(analysis, question) for question in questions]
-                return _Read(analysis, Sample.of(analysis), questions, asked)
+                return _Read(analysis, Sample.of(analysis), questions, asked, dropped)
         except JaxicError as error:
             return str(error)
 
@@ -117,7 +121,7 @@ class TableCell(NamedTuple):
             if isinstance(read := self._read(lowering, frame, self.reports), str):
                 found["cause"][r, places] = read
             else:
-                usable[r] = read
+                usable[r], found["dropped"][r, places] = read, read.dropped
         items = [
             (own.sample, unidentified(own.analysis, masks), own.asked) for own in usable.values()
         ]
@@ -219,6 +223,8 @@ def table_cell(
     chunk_size: int | None,
 ) -> TableCell:
     """`for_risk` is the analysis whose weights measure the risk, or a propensity for it."""
+    if not isinstance(report, Mapping | None):
+        raise InputError("report must map each method to its arguments, as {'effects': {}} does.")
     analyses, ways = zip(*lowerings(first, methods, again), strict=True)
     reports = tuple(Report.of(analyses[0], *item) for item in (report or {}).items())
     request, names = first.reading.request, first.names(lambda _, step: f"step {step + 1}")

@@ -129,6 +129,11 @@ def listing(names: Iterable[object], limit: int = 8) -> str:
     return ", ".join(shown[:limit]) + more
 
 
+def rounded(time: object) -> object:
+    """A time as a message names it. A period's midpoint may have sixteen digits."""
+    return round(time, 4) or time if isinstance(time, float) else time
+
+
 def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
     """The error for a name that is not among `known`, with the one that it misspells, if any."""
     known = list(known)

@@ -28,10 +28,14 @@ _BY_NAME: dict[str, Callable[[], Family]] = {
 }
 
 
+def is_a_lifetime(family: object) -> bool:
+    return isinstance(family, Hazard) or (isinstance(family, str) and family in LIFETIMES)
+
+
 def as_family(family: str | Family) -> Family:
     if isinstance(family, Family):
         return family
-    if isinstance(family, Hazard) or (isinstance(family, str) and family in LIFETIMES):
+    if is_a_lifetime(family):
         raise needs_surv(getattr(family, "name", str(family)))
     if not isinstance(family, str):
         raise InputError(

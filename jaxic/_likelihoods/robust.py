@@ -18,7 +18,7 @@ from jaxic._engine.newton import is_usable
 from jaxic._likelihoods import quadrature
 from jaxic._likelihoods.family import Family
 from jaxic._likelihoods.index_model import IndexModel, shifted
-from jaxic._likelihoods.names import as_family
+from jaxic._likelihoods.names import as_family, is_a_lifetime
 from jaxic._likelihoods.protocol import AbstractOutcome, Degrees, Loss, OutcomeLoss
 from jaxic._likelihoods.quadrature import Accuracy, LogDensity
 from jaxic._likelihoods.support import Support
@@ -30,6 +30,8 @@ class Robust(Family):
     """A family whose loss is a function of its density f and of the integral of f^(1 + power)."""
 
     def __init__(self, family: str | Family, power: float, combine: Function) -> None:
+        if is_a_lifetime(family):
+            raise InputError("A distribution of a lifetime has no robust loss here. Use it plain.")
         base = as_family(family)
         if isinstance(base, Robust):
             raise InputError(f"{base.name} is robust already. Wrap the plain family.")

@@ -5,8 +5,9 @@ first replications. Each `chunk-*.npz` holds `format`, `study` (the id in `study
 `indices`, and the arrays named in `FIELDS`, each of shape (indices, criteria, candidates).
 Format 2 adds those in `ESTIMATES`, of shape (indices, criteria, entries), and `statistic_probe`.
 Format 3 has the fields of `Origin` in place of that probe.
-Format 4, in a study of tables, adds those in `OF_TABLES`: why a sample was refused, as text of
-shape (indices, criteria, 1), and the estimate, error and limits of each reported row in turn.
+Format 4, in a study of tables, adds `reported`: the estimate, error and limits of each reported row
+in turn. It also adds those in `TEXTS`, of shape (indices, criteria, 1): why a sample was refused,
+and why any of its rows were left out.
 """
 
 import io
@@ -25,7 +26,7 @@ from jaxic._base.files import create_once, write_atomically
 FORMAT = 4
 FIELDS = ("value", "penalty", "status", "bias", "excess_risk")
 ESTIMATES = ("theta", "bse", "statistic")
-OF_TABLES = ("cause", "reported")
+TEXTS = ("cause", "dropped")
 # Format 1 was written with other quadrature nodes, and those agree only to their own accuracy.
 _TOLERANCES = {1: (1e-5, 1e-6), 2: (1e-8, 1e-10), 3: (1e-8, 1e-10), 4: (1e-8, 1e-10)}
 
@@ -121,7 +122,7 @@ class Checkpoint:
     def _chunk(self, content: dict[str, np.ndarray]) -> Chunk:
         version, setting = int(content["format"]), int(content["setting"])
         results = {name: content[name] for name in (*FIELDS, *ESTIMATES * (version > 1))}
-        results |= {name: content[name] for name in OF_TABLES if name in content}
+        results |= {name: content[name] for name in (*TEXTS, "reported") if name in content}
         if version == 2 and not _is_close(content["statistic_probe"], self._statistics[setting], 2):
             del results["statistic"]
         origin = Origin(*(str(content[name]) for name in Origin._fields)) if version > 2 else None

@@ -17,6 +17,7 @@ _KEYS = {
 
 def true_effects(truth: Any, rows: Any) -> np.ndarray:
     """For each of the frame's `rows`, or NaN. A longer key overrides a shorter one."""
+    truth = {} if truth is None else truth
     if not isinstance(truth, Mapping):
         raise InputError(
             "truth must map each quantity, or each (time, quantity, arm), to its value, or be a "

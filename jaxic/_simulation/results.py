@@ -14,7 +14,7 @@ from jaxic._runtime import settings
 from jaxic._runtime.functions import size_of
 from jaxic._runtime.progress import progress
 from jaxic._simulation.cells import Cell, unmeasured
-from jaxic._simulation.checkpoint import ESTIMATES, FIELDS, Checkpoint, Chunk
+from jaxic._simulation.checkpoint import ESTIMATES, FIELDS, TEXTS, Checkpoint, Chunk
 from jaxic._simulation.reported import FIGURES
 from jaxic._simulation.resuming import trusted_chunks
 from jaxic._simulation.workers import Task, run_tasks
@@ -46,9 +46,10 @@ class Results:
             for name, width in widths.items()
             if name not in absent
         }
-        self.refusals: dict[tuple[int, int, int], str] = {}  # by setting, replication and criterion
+        # Those that are not empty, by setting, replication and criterion.
+        self.texts: dict[str, dict[tuple[int, int, int], str]] = {name: {} for name in TEXTS}
         self._scored, self._estimated = np.zeros((2, *front[:2]), bool)
-        self._absent, self.parameters = {*absent, "cause"}, layout.parameters
+        self._absent, self.parameters = {*absent, *TEXTS}, layout.parameters
         self._unfinished: tuple[Sequence[Cell], dict[str, Any]] | None = None
 
     def compute(
@@ -91,8 +92,9 @@ class Results:
         wanted = slice(np.searchsorted(indices, self._scored.shape[1]))  # a slice makes no copy
         for name in chunk.keys() - self._absent:
             self.arrays[name][position, indices[wanted]] = chunk[name][wanted]
-        for r, c, _ in np.argwhere(chunk["cause"][wanted] != "") if "cause" in chunk else ():
-            self.refusals[position, int(indices[r]), int(c)] = str(chunk["cause"][r, c, 0])
+        for name in chunk.keys() & TEXTS:
+            for r, c, _ in np.argwhere(chunk[name][wanted] != ""):
+                self.texts[name][position, int(indices[r]), int(c)] = str(chunk[name][r, c, 0])
         self._scored[position, indices[wanted]] = True
         # A stored chunk that lacks the statistic is whole if the study has none.
         needed = {name for name in ESTIMATES if self.arrays[name].size}

@@ -189,6 +189,7 @@ def simulate(
     results.compute(cells, executor, store)
     study = Study(list(methods), grid_points, results)
     _report_failures(cells[0], study, results.arrays["status"])
+    _report_dropped_rows(results.texts["dropped"], len(cells) * replications)
     return study
 
 
@@ -273,3 +274,9 @@ def _report_failures(cell: Cell, study: Study, status: np.ndarray) -> None:
         f"for some criterion, most often because {cause[0].lower()}{cause[1:]}. summary() counts "
         "them, and `failures` gives their causes."
     )
+
+
+def _report_dropped_rows(reasons: dict[tuple[int, int, int], str], total: int) -> None:
+    if count := len({(setting, replication) for setting, replication, _ in reasons}):
+        first = reasons[min(reasons)]
+        warn(f"In {count:,} of {total:,} replications, rows were left out. In the first, {first}")

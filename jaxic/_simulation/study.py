@@ -16,7 +16,7 @@ from jaxic._base.status import Status, commonest
 from jaxic._report.studies import across_grid
 from jaxic._simulation.reported import FIGURES, true_effects
 from jaxic._simulation.results import Results
-from jaxic._simulation.truths import truths_at
+from jaxic._simulation.truths import at_setting, truths_at
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -190,7 +190,7 @@ class Study:
         rows = []
         for k, (labels, _, arrays) in enumerate(self._cells()):
             setting, own = self.settings[g := k // len(self._criteria)], self._reported_rows(g)
-            truths = true_effects(truth(**setting) if callable(truth) else truth or {}, own)
+            truths = true_effects(at_setting(truth, setting) if callable(truth) else truth, own)
             figures = arrays["reported"].reshape(-1, len(own), len(FIGURES))
             for j, row in enumerate(own.to_dict("records")):
                 estimate, _, lower, upper = found = figures[np.isfinite(figures[:, j]).all(1), j].T
@@ -233,13 +233,11 @@ class Study:
         """
         import pandas as pd
 
-        rows: dict[Any, dict[str, Any]] = {}
+        rows, refusals = dict[Any, dict[str, Any]](), self._computed.texts["cause"]
         for k, (labels, selected, arrays) in enumerate(self._cells()):
             g, c = divmod(k, len(self._criteria))
             for r in np.flatnonzero(selected < 0).tolist():
-                cause = (
-                    self._computed.refusals.get((g, r, c)) or commonest(arrays["status"][r]).message
-                )
+                cause = refusals.get((g, r, c)) or commonest(arrays["status"][r]).message
                 row = {_apart(name, _FAILURE_COLUMNS): value for name, value in labels.items()}
                 row |= dict(zip(_FAILURE_COLUMNS, (cause, 0, r), strict=True))
                 rows.setdefault((k, topic_of(cause)), row)["count"] += 1

@@ -1,5 +1,6 @@
 """Matching a true theta to a study's parameters and settings."""
 
+import inspect
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -7,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxic._base.errors import InputError, listing
+from jaxic._base.types import Function
 from jaxic._likelihoods.index_model import IndexModel
 from jaxic._likelihoods.protocol import AbstractLikelihood
 from jaxic._runtime.precision import as_float, is_number_list
@@ -84,9 +86,19 @@ def truths_at(
 ) -> list[dict[int, float]]:
     """For each setting, the true value of some parameters, by their positions."""
     if callable(truth):
-        return [_matched(truth(**setting), parameters) for setting in settings]
+        return [_matched(at_setting(truth, setting), parameters) for setting in settings]
     each = _by_setting(truth, settings, parameters)
     return [_matched(own, parameters) for own in each or [truth] * len(settings)]
+
+
+def at_setting(truth: Function, setting: dict[str, Any]) -> Any:
+    try:
+        inspect.signature(truth).bind(**setting)
+    except TypeError as error:
+        raise InputError(
+            f"truth must take every setting of the grid by name ({listing(setting)}): {error}."
+        ) from None
+    return truth(**setting)
 
 
 def _by_setting(

@@ -22,6 +22,8 @@ def as_pandas(frame: Any) -> pd.DataFrame:
         frame = frame.collect() if hasattr(frame, "collect") else frame
         frame = pd.DataFrame({series.name: _from_polars(series) for series in frame})
     elif isinstance(frame, Mapping):
+        if any(hasattr(own, "columns") for own in frame.values()):
+            raise InputError("The data are a dict of tables. If they are imputations, list them.")
         try:
             frame = pd.DataFrame(frame)
         except ValueError as error:

@@ -39,7 +39,7 @@ class Doses(AbstractWeighting):
             return (
                 f"For a dose or a history, {method.label} would need an outcome model for every "
                 "treatment that could have been given. Use criterion='ipwic' or 'qicw' or, for "
-                "arms in long data or with Surv(), criterion='adric'."
+                "arms in long data or with a baseline of steps, criterion='adric'."
             )
         if method.risk == "observed":
             return "risk='observed' is defined for arms at one time, not for a dose or a history."

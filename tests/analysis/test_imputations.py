@@ -139,6 +139,7 @@ def with_a_stranger():
     ("frame", "cause"),
     [
         (lambda: STACK[STACK[".imp"] < 2], "two or more imputations"),
+        (lambda: dict(enumerate(TABLES)), "dict of tables"),
         (lambda: STACK.iloc[:-1], "same people"),
         (with_a_stranger, "different people"),
         (
@@ -156,6 +157,14 @@ def with_a_stranger():
 def test_bad_input_is_named(frame, cause):
     with pytest.raises(jaxic.InputError, match=cause):
         pooled(frame())
+
+
+def test_a_heavy_row_is_listed_once():
+    tables = [own.reset_index(drop=True) for own in TABLES]
+    largest = pooled(tables).diagnostics().largest_weights
+    each = [jaxic.fit("y ~ a * v", own, **OPTIONS).weights for own in tables]
+    assert largest.index.is_unique
+    assert_allclose(largest["weight"], pd.concat(each, axis=1).max(axis=1)[largest.index])
 
 
 def test_warnings():

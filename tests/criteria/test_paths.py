@@ -14,6 +14,7 @@ from benchmarks.switches import without
 from jaxic._criteria import candidate
 from jaxic._criteria.paths import Path
 from jaxic._likelihoods.quadrature import SharedNodes
+from jaxic._runtime import rewriter, work
 
 LINEAR = (jaxic.Gaussian(1.0), None, {})
 COUNTS = (jaxic.Poisson(), lambda rng, eta: rng.poisson(np.exp(eta)), {})
@@ -63,6 +64,22 @@ def test_against_the_general_path(path):
     assert (is_taken, is_still_taken) == (True, False)
     assert_same_scores(quick, general, 1e-7)
     assert_allclose(quick.cov, general.cov, rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("design", ["regimes", "times, a distribution"])
+def test_a_long_search_over_people_scores_as_a_short_one(design, monkeypatch, exact_shapes):
+    """It has exact shapes and deeper blocks, and is rewritten."""
+    with warnings_ignored():
+        ready = STUDIES[design].run(jaxic.prepare)
+    short = jaxic.score(ready.model, ready.data, ready.masks)
+    exact_shapes()
+    monkeypatch.setattr(work, "_LONG_BATCH", 0)
+    with mock.patch.object(rewriter, "applied", side_effect=rewriter.applied) as applied:
+        long = jaxic.score(ready.model, ready.data, ready.masks)
+    assert applied.called == rewriter.usable()
+    assert_same_scores(long, short, 1e-9)
+    assert_allclose(long.cov, short.cov, rtol=1e-8, atol=1e-12)
 
 
 @pytest.mark.long

@@ -193,6 +193,8 @@ def test_a_hazard_that_falls_once_fitted_or_extrapolated():
         ({"formula": "time ~ a"}, r"Surv\(time, event\)"),
         ({"family": "poisson"}, "jaxic.Hazard or one of"),
         ({"criterion": "adric", "periods": 1}, "criterion='ipwic'"),
+        ({"criterion": "dric"}, r"Use criterion='ipwic'\.$"),
+        ({"family": np.array(NAMES)}, r"Only select\(\)"),
         ({"baseline": False}, "omit baseline"),
         ({"family": NAMES}, r"Only select\(\)"),
     ],
@@ -200,6 +202,11 @@ def test_a_hazard_that_falls_once_fitted_or_extrapolated():
 def test_refusals(options, advice):
     with pytest.raises(jaxic.InputError, match=advice):
         fit(lifetimes(100), **options)
+
+
+def test_a_lifetime_has_no_robust_loss():
+    with pytest.raises(jaxic.InputError, match="no robust loss"):
+        jaxic.DensityPower("weibull")
 
 
 def test_censoring_of_an_outcome_in_two_parts_points_to_surv():

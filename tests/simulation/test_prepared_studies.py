@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -10,8 +11,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from every_design import STUDIES
-from helpers import warnings_ignored
-from numpy.testing import assert_allclose
+from helpers import ROOT, warnings_ignored
+from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import jaxic
@@ -150,6 +151,35 @@ def test_samples_that_select_refuses_are_counted_by_cause():
     assert study.summary()["failed"].item() == study.effects({})["failed"][0] == counts[:3].sum()
 
 
+def test_samples_that_lose_rows_are_counted_once_and_again_from_a_checkpoint(tmp_path):
+    def incomplete(rng):
+        return (frame := trial(rng)).assign(v=frame["v"].mask(frame["v"] > 2.6))
+
+    gaps = [incomplete(np.random.default_rng([0, r]))["v"].isna().sum() for r in range(8)]
+    assert 0 < np.count_nonzero(gaps) < 8
+    wanted = f"In {np.count_nonzero(gaps)} of 8 .* first, {next(filter(None, gaps))} of 200 rows"
+    for _ in range(2):
+        with pytest.warns(jaxic.JaxicWarning, match=wanted) as caught:
+            run(incomplete, replications=8, test_samples=0, checkpoint=tmp_path)
+        assert len(caught) == 1
+
+
+def test_a_truth_must_take_every_setting():
+    study = run(grid={"effect": [1.0], "n": [200]}, test_samples=0)
+    for method in (study.effects, study.estimates):
+        with pytest.raises(jaxic.InputError, match=r"every setting .*'n'"):
+            method(lambda effect: {"difference": effect})
+
+
+def test_a_stored_checkpoint_opens_and_extends(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "checkpoint_format_4", tmp_path / "copy")
+    with np.load(min(folder.glob("*.npz"))) as stored:
+        values = stored["value"][:, 0]
+    found = run(checkpoint=folder)
+    assert_array_equal(found.value["ipwic"][: len(values)], values)
+    pd.testing.assert_frame_equal(found.reported, run().reported, rtol=1e-9)
+
+
 def test_a_generator_in_jax():
     def generate(key):
         z, v, noise, pull = jax.random.normal(key, (4, 200))
@@ -179,6 +209,7 @@ def test_checkpoints_chunks_and_executors_change_nothing(tmp_path):
         ({"generate": lambda rng: np.zeros(3)}, "a frame or a dict"),
         ({"masks": [[1, 1, 1, 1]]}, "its own masks"),
         ({"statistic": lambda score, data: score.theta}, "report="),
+        ({"report": ["effects"]}, "must map each method"),
         ({"report": {"efects": {}}}, "effects"),
         ({"report": {"effects": {"times": [1]}}}, "argument of effects"),
         ({"report": {"survival": {}}}, "surviv"),

@@ -81,6 +81,7 @@ def _conflicts_of_follow_up(request: Request) -> dict[str, Any]:
         request.follows_regimes,
         request.criterion == "adric" or bool(request.learners),
     )
+    or_adric = " or, for arms, the doubly robust criterion='adric'"
     return {
         f"Surv() gives the times, the events and their likelihood, so omit {idle}=.": (
             request.is_timed and idle
@@ -92,6 +93,10 @@ def _conflicts_of_follow_up(request: Request) -> dict[str, Any]:
         ),
         "ADRIC and learners need a hazard that is constant within periods. With a distribution of "
         "a lifetime, use criterion='ipwic'.": request.is_timed and request.hazard and is_robust,
+        "With Surv(), DRIC would need a model of the whole lifetime in every arm. Use "
+        f"criterion='ipwic'{'' if request.hazard else or_adric}.": (
+            request.is_timed and request.criterion == "dric"
+        ),
         "Surv() takes one treatment column. For one that changes, give start-stop rows and "
         "id=.": request.is_timed and request.is_wide,
         "baseline must be True or False.": not isinstance(request.baseline, bool | np.bool_),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxic._base.errors import InputError
+from jaxic._base.errors import InputError, rounded
 from jaxic._designs.checks.fitted import Fitted
 from jaxic._designs.design import Sample
 from jaxic._designs.exposures.regimes import check_size
@@ -72,8 +72,9 @@ def weight_lost(fitted: Fitted) -> str | None:
         return None
     k, t = map(int, np.unravel_index(np.argmax(np.where(is_off, off, 0)), off.shape))
     told, did = (counts[: t + 1].sum() for counts in adherence.told_to_change(reading, followed, k))
+    time = rounded(reading.periods.period_labels[t])
     return (
-        f"By {reading.coding.clock} {reading.periods.period_labels[t]}, the weights of those who "
+        f"By {reading.coding.clock} {time}, the weights of those who "
         f"follow the regime {followed.labels[k]!r} stand for {share[k, t]:.0%} of the people at "
         "risk, where a right model gives about 100%."
         + f" Of {told:,} who were told to change their treatment, {did:,} did."
@@ -92,10 +93,10 @@ def few_follow(fitted: Fitted) -> str | None:
     if not are_few.any():
         return None
     (k, t), row = np.argwhere(are_few)[0], table.iloc[np.argmax(are_few)]
-    others = are_few.any(1).sum() - 1
+    others, time = are_few.any(1).sum() - 1, rounded(by_period.times[t])
     return (
         f"Few follow the regime {by_period.regimes[k]!r}: at {fitted.reading.coding.clock} "
-        f"{by_period.times[t]}, {row['n']:,.0f} people, who count as {row['effective_n']:.0f} "
+        f"{time}, {row['n']:,.0f} people, who count as {row['effective_n']:.0f} "
         "after weighting. Its estimate leans on the formula, and its intervals are too narrow."
         f"{f' So it is with {others} more.' * bool(others)} See diagnostics().periods."
     )

@@ -6,6 +6,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from jaxic._base.errors import rounded
 from jaxic._base.protocols import Treatments
 from jaxic._designs.design import Exposed, Sample, Scenarios
 from jaxic._designs.exposures.doses import Dosed, shown_ratios
@@ -78,6 +79,6 @@ def _followed(reading: Reading, label: Hashable, regime: np.ndarray) -> np.ndarr
     reached = periods.index[rows].max(initial=-1) + 1
     # Late in follow-up, few are left to follow anything.
     if reached < len(regime) and (not reached or (periods.index == reached).sum() >= 10):
-        until = f" beyond {reading.coding.clock} {periods.period_labels[reached - 1]}"
+        until = f" beyond {reading.coding.clock} {rounded(periods.period_labels[reached - 1])}"
         treatments.warn_that_nobody_followed(label, until if reached else "")
     return rows

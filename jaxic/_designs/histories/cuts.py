@@ -23,9 +23,10 @@ def read_cuts(periods: Any, given: Spells, changing: list[str], shared: bool = F
     first, last = given.start.min(), given.stop.max()
     if periods is None:
         if changing:
+            verb = "changes" if len(changing) == 1 else "change"
             width = float(f"{np.median(given.stop - given.start) / 4:.1g}")
             raise InputError(
-                f"{listing(changing, 4)} changes within a person, so follow-up must be cut into "
+                f"{listing(changing, 4)} {verb} within a person, so follow-up must be cut into "
                 f"periods. Pass their width, such as periods={width:g}, which is about a quarter "
                 "of the usual row. A change counts from the next period."
             )

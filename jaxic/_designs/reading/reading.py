@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Term
 
-from jaxic._base.errors import InputError
+from jaxic._base.errors import InputError, rounded
 from jaxic._designs.reading import rows
 from jaxic._designs.reading.periods import Periods
 from jaxic._designs.reading.response import Response, read_response
@@ -265,7 +265,7 @@ class Reading:
         """The first of the marked rows of long data, as a message names it."""
         row = int(np.argmax(marked))
         whose = f"{self.request.id or 'row'} {self.who(row)}"
-        return f"{whose} at {self.coding.clock} {self.periods.labels[row]}"
+        return f"{whose} at {self.coding.clock} {rounded(self.periods.labels[row])}"
 
 
 def parsed_coding(
