@@ -1,8 +1,12 @@
-"""Refusing work that could not be held."""
+"""Sparing memory, and refusing work that could not be held."""
 
 import contextlib
+import math
 import os
 from pathlib import Path
+
+import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxic._base.errors import InputError
 
@@ -23,3 +27,16 @@ def check_fits(what: str, size: float, remedy: str = "Ask for fewer.") -> None:
             f"{what} would take {size / 1e9:,.0f} GB, and this machine has "
             f"{memory / 1e9:,.0f} GB. {remedy}"
         )
+
+
+def aligned(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
+    """An empty array that starts at a multiple of 64 bytes, which JAX on a CPU need not copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.empty(size + 64, np.uint8)
+    start = -room.ctypes.data % 64
+    return room[start : start + size].view(dtype).reshape(shape)
+
+
+def taken(rows: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """`rows[places]`, aligned."""
+    return np.take(rows, places, 0, aligned((len(places), *rows.shape[1:]), rows.dtype))

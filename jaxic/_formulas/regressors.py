@@ -10,6 +10,7 @@ import pandas as pd
 from formulaic.parser.types import Term
 
 from jaxic._base.errors import InputError
+from jaxic._base.memory import aligned
 from jaxic._formulas import matrices
 from jaxic._formulas.algebra import MAX_COLUMNS, too_wide
 from jaxic._formulas.matrices import Encoding
@@ -75,7 +76,7 @@ class Regressors:
 
     def at(self, frame: pd.DataFrame, person: np.ndarray | None = None) -> np.ndarray:
         """For rows with the types of the fitted ones. `person` says whose they are."""
-        x, table = _aligned(len(frame), len(self.names)), Table(frame, self.fitted.scope, person)
+        x, table = aligned((len(frame), len(self.names))), Table(frame, self.fitted.scope, person)
         lacking = {*self.names}
         for encoding in self.encodings:
             if not (kept := [j for j, name in enumerate(encoding.names) if name in lacking]):
@@ -152,15 +153,8 @@ def read_regressors(
     read = [use.column for terms in right_sides for use in uses(terms, table.frame.columns)]
     fitted = table.with_only(read)
     regressors = Regressors(tuple(encodings), [*values], tuple(treatments), fitted)
-    x = _aligned(len(observed), len(values))
+    x = aligned((len(observed), len(values)))
     return regressors, np.stack([*values.values()], axis=1, out=x) if values else x
-
-
-def _aligned(rows: int, width: int) -> np.ndarray:
-    """An empty matrix that starts at a multiple of 64 bytes, which JAX on a CPU need not copy."""
-    room = np.empty(rows * width + 8)
-    start = -room.ctypes.data % 64 // 8
-    return room[start : start + rows * width].reshape(rows, width)
 
 
 def check_row_wise(name: str, rebuilt: np.ndarray, original: np.ndarray, advice: str = "") -> None:

@@ -6,6 +6,7 @@ from typing import Self
 import jax
 import numpy as np
 
+from jaxic._base.memory import aligned, taken
 from jaxic._base.method import Method
 from jaxic._data.data import ReadData
 from jaxic._data.units import Units
@@ -34,15 +35,19 @@ class Cloned:
         source = np.append(np.arange(n), followed.row)
         is_copy = np.arange(len(source)) >= n
         given = {"y": reading.y, "step": reading.step, "cluster": person}
-        arrays = jax.tree.map(lambda rows: rows[source], given | exposed.arrays | reading.per_row)
+        arrays = jax.tree.map(
+            lambda rows: taken(rows, source), given | exposed.arrays | reading.per_row
+        )
 
         def on_copies(name: str, rows: Decisions) -> Decisions:
             is_fixed = np.append(rows.counts[:n], followed.is_fixed)
             counts = is_fixed if name == "propensity" else rows.counts
             return rows._replace(counts=counts, fitted=rows.counts * ~is_copy)
 
+        x = aligned((len(source), sample.x.shape[1]))
+        x[:n], x[n:] = 0.0, sample.x
         arrays |= {
-            "x": np.concatenate([np.zeros((n, sample.x.shape[1])), sample.x]),
+            "x": x,
             "id": np.append(person, person[-1] + 1 + followed.history),
             "observed": arrays["observed"] & is_copy,
             "for_weights": {k: on_copies(k, rows) for k, rows in arrays["for_weights"].items()},

@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from jaxic._base.errors import InputError
+from jaxic._base.memory import aligned
 from jaxic._base.method import Method
 from jaxic._data.data import ReadData
 from jaxic._data.units import Units
@@ -62,7 +63,7 @@ class Sequential:
         scenarios = sample.design.exposure.scenarios(sample, np.ones(width, bool), None)
         shape = (len(first), len(seen), len(scenarios.labels))
         check_size(shape[2], count := int(np.prod(shape)))
-        x, size = np.empty((*shape, width)), max(1, _CELLS_AT_ONCE // (length * shape[2]))
+        x, size = aligned((*shape, width)), max(1, _CELLS_AT_ONCE // (length * shape[2]))
         for people in np.split(np.arange(len(first)), range(size, len(first), size)):
             x[people] = scenarios.x_of(people, length)[seen].swapaxes(0, 1)
         source, step = first.repeat(shape[1] * shape[2]), reading.step
@@ -107,15 +108,14 @@ class Sequential:
         z = exposed.confounders.values[:, [name != FIRST_ROW for name in exposed.confounders.names]]
         z = z if self.columns is None else self.columns.at(reading.at_decisions).values
         which = int(dropout is not None and not dropout.after_the_outcome)
-        totals, ratios = [], [history.weights(treatment.values)[which]]
+        ratios, y = [history.weights(treatment.values)[which]], aligned(lowered.data.y.shape)
+        totals = y.reshape(len(reading.members), -1, len(followed.labels), y.shape[1])
         for k in range(len(followed.labels)):
-            totals.append(
-                fits.totals(history, wanted := followed.wanted(k), z)[:, assessed(reading)]
-            )
+            wanted = followed.wanted(k)
+            totals[:, :, k] = fits.totals(history, wanted, z)[:, assessed(reading)]
             ratios.append(history.weights(wanted)[which][followed.row[followed.regime == k]])
         sampled = reading.per_row.get("weights", np.ones(len(rows)))[np.append(rows, followed.row)]
         weighted = Weighted.of(sampled, np.concatenate(ratios), chances=chances)
-        y = np.stack(totals, axis=2).reshape(lowered.data.y.shape)
         variance = _variance(sample, followed.row, weighted.weighting.weights[len(rows) :])
         y /= variance
         cautions = [*filter(None, fits.cautions)]

@@ -8,6 +8,7 @@ import numpy as np
 from formulaic.parser.types import Term
 
 from jaxic._base.errors import InputError
+from jaxic._base.memory import taken
 from jaxic._base.protocols import Treatments
 from jaxic._data.units import Units
 from jaxic._designs.design import Exposed, Sample, Scenarios
@@ -55,7 +56,7 @@ class FixedAtEntry:
         person, n_arms = reading.periods.person, len(entry.arms.labels) if entry.arms else 1
         arm = entry.arrays["treatment"] if entry.arms else np.zeros(person[-1] + 1, np.int32)
         own = (arm, entry.arrays.get("z"), entry.arrays["for_weights"])
-        arm, z, for_treatment = jax.tree.map(lambda values: values[person], own)
+        arm, z, for_treatment = jax.tree.map(lambda values: taken(values, person), own)
         unit = Units.having(x=np.zeros((n_arms, 0)), z=one_row(z))
         of_treatment = weighting_for(Model(reading.response.family, **entry.options), unit)
         weighting = AtEntry(of_treatment, n_arms, Histories(staying.factors, None))
