@@ -2,6 +2,7 @@
 
 import json
 import sys
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -73,13 +74,17 @@ def numpy_scorer(columns: dict[str, np.ndarray]):
     return value
 
 
-def measure(people: int) -> dict[str, float]:
-    columns = cohort(people)
+def search(columns: dict[str, np.ndarray]) -> Callable[[], jaxic.Selection]:
     frame = pd.DataFrame({name: part.ravel() for name, part in columns.items() if "(" not in name})
     options = {"treatment": "a", "confounders": "marker + lag(a)", "id": "id", "time": "time"}
     options |= {"family": "binomial", "search": "exhaustive"}
-    formula = f"y ~ a + {' + '.join(TERMS)}"
-    ours = timed(lambda: jaxic.select(formula, frame, **options).table, 3)
+    return lambda: jaxic.select(f"y ~ a + {' + '.join(TERMS)}", frame, **options)
+
+
+def measure(people: int) -> dict[str, float]:
+    columns = cohort(people)
+    select = search(columns)
+    ours = timed(lambda: select().table, 3)
     peak, table = peak_gigabytes(), ours.result.sample(SAMPLED, random_state=0)
     assert len(ours.result) == 2 ** len(TERMS)
     shared = timed(with_the_best_threads(lambda: numpy_scorer(columns)), 0)

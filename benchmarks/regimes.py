@@ -3,6 +3,7 @@
 import json
 import sys
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,18 +15,23 @@ REGIMES = {cut / 100: f"cum(cd4 < {cut}) > 0" for cut in range(200, 451, 27)}
 FORMULA = "event ~ regime + I(regime**2) + visit + I(visit**2) + np.log1p(visit) + age + noise"
 
 
-def measure(criterion: str) -> dict[str, float]:
+def search(criterion: str) -> Callable[[], jaxic.Selection]:
     rows = jaxic.datasets.visits(PEOPLE, PERIODS)
     rows["noise"] = np.random.default_rng(0).normal(size=PEOPLE)[rows["patient"]]
     options = {"treatment": "drug", "confounders": "cd4 + age", "id": "patient", "time": "visit"}
     options |= {"family": "binomial", "dropout": "lost", "regimes": REGIMES, "search": "exhaustive"}
+    return lambda: jaxic.select(FORMULA, rows, criterion=criterion, **options)
+
+
+def measure(criterion: str) -> dict[str, float]:
+    select = search(criterion)
 
     def seconds() -> float:
-        found = timed(lambda: jaxic.select(FORMULA, rows, criterion=criterion, **options).table, 0)
+        found = timed(lambda: select().table, 0)
         assert (len(found.result), len(REGIMES)) == (64, 10)
         return found.first
 
-    return {"first": seconds(), "gb": peak_gigabytes(), "warm": seconds(), "rows": len(rows)}
+    return {"first": seconds(), "gb": peak_gigabytes(), "warm": seconds()}
 
 
 def main() -> None:
@@ -33,7 +39,7 @@ def main() -> None:
     for criterion in ("ipwic", "adric"):
         run = in_new_process(__spec__.name, criterion)
         print(
-            f"{criterion}, {run['rows']:,} rows: {run['first']:.0f} s first, {run['warm']:.1f} s "
+            f"{criterion}: {run['first']:.0f} s first, {run['warm']:.1f} s "
             f"warm, peak {run['gb']:.2f} GB"
         )
 

@@ -58,10 +58,10 @@ def machine() -> str:
     )
 
 
-def in_new_process(module: str, *arguments: object) -> Any:
+def in_new_process(module: str, *arguments: object, **environment: str) -> Any:
     """What `python -m module --measure ...` prints as JSON."""
     command = [sys.executable, "-m", module, "--measure", *map(str, arguments)]
-    return json.loads(subprocess.check_output(command))
+    return json.loads(subprocess.check_output(command, env=os.environ | environment))
 
 
 def peak_gigabytes() -> float:

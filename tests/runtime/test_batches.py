@@ -140,12 +140,14 @@ def test_every_form_of_the_memory_error_halves_the_chunk(error):
 def test_running_out_of_memory_halves_the_chunk(monkeypatch):
     data, masks, call, sizes = study(), np.tile(np.tri(3), (5, 1)), Program.__call__, set()
     expected = jaxic.score(tiny_study.MODEL, data, masks, "ipwic", chunk_size=4)
+    # More than the device holds, but not more than a GPU's kernel can address.
+    too_much = 2**56 if jax.default_backend() == "cpu" else 2**39
 
     def with_little_memory(program, *args, **options):
         if program.function.__name__ == "score_chunk" and isinstance(args[-1], np.ndarray):
             sizes.add(len(args[-1]))
             if len(args[-1]) > 4:
-                jax.numpy.zeros(2**56, "int8").block_until_ready()
+                jax.numpy.zeros(too_much, "int8").block_until_ready()
         return call(program, *args, **options)
 
     monkeypatch.setattr(Program, "__call__", with_little_memory)
