@@ -39,4 +39,7 @@ def aligned(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray
 
 def taken(rows: np.ndarray, places: np.ndarray) -> np.ndarray:
     """`rows[places]`, aligned."""
-    return np.take(rows, places, 0, aligned((len(places), *rows.shape[1:]), rows.dtype))
+    # If NumPy checked the places, it would fill a second array first.
+    if len(places) and not -len(rows) <= places.min() <= places.max() < len(rows):
+        raise IndexError(f"A place lies outside the {len(rows)} rows.")
+    return np.take(rows, places, 0, aligned((len(places), *rows.shape[1:]), rows.dtype), "wrap")

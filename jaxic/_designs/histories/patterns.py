@@ -96,7 +96,7 @@ def _carried_forward(reading: Reading, course: Course, differs: np.ndarray) -> R
     )
     source = np.maximum.accumulate(np.where(differs, 0, np.arange(len(differs))))
     carried = reading.frame[course.column].array[source]
-    frame = reading.frame.assign(**{course.column: carried})
+    frame = columns.assigned(reading.frame, {course.column: carried})
     return reading.changed(frame=frame).with_types().with_cautions(caution)
 
 

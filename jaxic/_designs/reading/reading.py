@@ -187,7 +187,8 @@ class Reading:
         if own is None or own.start not in self.frame:
             return first
         entry = {str(own.start): own.begin[self.periods.is_first]}
-        return first.changed(frame=first.frame.assign(**entry), typed=self._typed(first, entry))
+        frame = columns.assigned(first.frame, entry)
+        return first.changed(frame=frame, typed=self._typed(first, entry))
 
     @functools.cached_property
     def at_decisions(self) -> "Reading":
