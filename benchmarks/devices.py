@@ -14,7 +14,7 @@ import numpy as np
 import jaxic
 from benchmarks import histories, regimes, simulation, tables, times
 from benchmarks.timing import in_new_process, machine, timed
-from benchmarks.workloads import Workload, lalonde, mailing
+from benchmarks.workloads import Workload, costs, lalonde, mailing
 
 Job = Callable[[], np.ndarray]
 
@@ -22,11 +22,6 @@ Job = Callable[[], np.ndarray]
 def scoring(family: jaxic.Family, work: Workload) -> Job:
     model, data = jaxic.Model(family, outcome="regression"), work.data
     return lambda: jaxic.score(model, data, work.masks).value
-
-
-def costs() -> Job:
-    work = mailing(16_000)
-    return scoring(jaxic.Gamma(), work._replace(y=1 + work.y))
 
 
 def ranking(select: Callable[[], jaxic.Selection]) -> Job:
@@ -49,7 +44,7 @@ JOBS: dict[str, Callable[[], Job]] = {
     "LaLonde, 1,024 linear models": lambda: scoring(jaxic.Gaussian(), lalonde()),
     "64,000 rows, 256 logistic models": lambda: scoring(jaxic.Binomial(), mailing()),
     "1,000,000 rows, the same": lambda: scoring(jaxic.Binomial(), mailing(1_000_000)),
-    "16,000 rows, 256 gamma models": costs,
+    "16,000 rows, 256 gamma models": lambda: scoring(jaxic.Gamma(), costs()),
     "histories of 20,000 people": lambda: ranking(histories.search(histories.cohort(20_000))),
     "`Surv` with steps": lambda: lifetimes(None),
     "`Surv` with a Weibull": lambda: lifetimes("weibull"),
@@ -66,11 +61,12 @@ def measure(name: str) -> dict:
 
 
 def main(words: list[str]) -> None:
+    names = [name for name in JOBS if not words or any(word in name for word in words)]
+    if not names:
+        sys.exit(f"No job has such a word. The jobs are: {'; '.join(JOBS)}.")
     print("| Job | CPU, warm | GPU, warm | Gain | CPU, first | GPU, first | Values differ by |")
     print("|---" * 7 + "|")
-    for name in JOBS:
-        if words and not any(word in name for word in words):
-            continue
+    for name in names:
         gpu, cpu = (in_new_process(__spec__.name, name, JAX_PLATFORMS=on) for on in ("cuda", "cpu"))
         np.testing.assert_allclose(gpu["values"], cpu["values"], rtol=1e-8)
         difference = np.nanmax(np.abs(np.divide(gpu["values"], cpu["values"]) - 1))

@@ -20,7 +20,7 @@ from jax.experimental import topologies
 
 import jaxic
 from benchmarks import tables, times
-from benchmarks.workloads import lalonde, mailing
+from benchmarks.workloads import costs, lalonde, mailing
 from jaxic._base.method import checked_method
 from jaxic._models.binding import bind
 from jaxic._runtime import device
@@ -46,12 +46,11 @@ _KERNEL = re.compile(r" (fusion|custom-call|copy|sort)\(")
 
 
 def jobs() -> Iterator[tuple[str, jaxic.Model, jaxic.Data, np.ndarray]]:
-    costs = mailing(16_000)
     for name, family, work in (
         ("LaLonde, linear", jaxic.Gaussian(), lalonde()),
         ("64,000 rows, logistic", jaxic.Binomial(), mailing()),
         ("1,000,000 rows, logistic", jaxic.Binomial(), mailing(1_000_000)),
-        ("16,000 rows, gamma", jaxic.Gamma(), costs._replace(y=1 + costs.y)),
+        ("16,000 rows, gamma", jaxic.Gamma(), costs()),
     ):
         yield name, jaxic.Model(family, outcome="regression"), work.data, work.masks
     rows = jaxic.datasets.visits(20_000, 10)

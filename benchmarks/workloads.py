@@ -54,3 +54,9 @@ def mailing(n: int = 64_000) -> Workload:
     eta = -1.9 + np.array([0, 0.6, 0.4])[arm] + covariates @ [-0.06, 4e-4, 0.4, 0.5, -0.5, 0, 0, 0]
     y = (rng.random(n) < 1 / (1 + np.exp(-eta))).astype(float)
     return _workload(y, arm, covariates, True)
+
+
+def costs() -> Workload:
+    """A smaller mailing with a positive outcome, for a gamma model."""
+    work = mailing(16_000)
+    return work._replace(y=1 + work.y)
